@@ -1,0 +1,31 @@
+BIN := .venv/bin
+READY := .venv/.ready
+
+.PHONY: run test lint setup benchmark reference lock
+
+run: $(READY)  ## optimise the 2D demo
+	$(BIN)/wolbfem optimize demos/square.toml -o out/square --overwrite
+
+test: $(READY)
+	$(BIN)/python -m pytest
+
+lint: $(READY)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+setup: $(READY)
+
+$(READY): pyproject.toml requirements.lock scripts/setup.sh
+	bash scripts/setup.sh
+	touch $@
+
+benchmark: $(READY)  ## installs the peers, then measures everything in docs/benchmarks.md
+	$(BIN)/python -m pip install --quiet --no-deps -r benchmarks/requirements.txt
+	$(BIN)/python -m benchmarks
+
+reference: $(READY)  ## rewrites docs/scenario.md from the schema
+	$(BIN)/python scripts/write_reference.py
+
+lock:
+	$(BIN)/uv pip compile --quiet --native-tls --universal --python-version 3.12 --all-extras --no-header --no-annotate pyproject.toml -o requirements.lock

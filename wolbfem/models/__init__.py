@@ -1,0 +1,1 @@
+"""The equations and objectives, each written once, in UFL."""

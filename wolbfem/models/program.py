@@ -1,0 +1,99 @@
+"""Scalar UFL expressions as straight-line programs, to be run by NumPy or printed as C."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import ufl
+from ufl import classes
+from ufl.algorithms import expand_derivatives
+
+from wolbfem.arrays import Array
+from wolbfem.errors import InputError
+from wolbfem.models.base import Expr
+
+# By the name of the UFL class: the NumPy function, and the C expression for one number.
+OPERATIONS: dict[str, tuple[Callable[..., Any], str]] = {
+    "Sum": (np.add, "{} + {}"),
+    "Product": (np.multiply, "{} * {}"),
+    "Reciprocal": (lambda a: np.divide(1.0, a), "1.0 / {}"),
+    "Power": (np.power, "pow({}, {})"),
+    "Abs": (np.abs, "fabs({})"),
+    "Ln": (np.log, "log({})"),
+    "Erf": (np.vectorize(math.erf, otypes=[float]), "erf({})"),
+    **{name: (getattr(np, name.lower()), name.lower() + "({})") for name in ("Sqrt", "Exp", "Sin", "Cos", "Tan")},
+    **{name: (getattr(np, name.lower()), name.lower() + "({})") for name in ("Sinh", "Cosh", "Tanh")},
+    **{name: (getattr(np, "arc" + name[1:]), name.lower() + "({})") for name in ("Asin", "Acos", "Atan")},
+    "MinValue": (np.minimum, "fmin({}, {})"),
+    "MaxValue": (np.maximum, "fmax({}, {})"),
+    "Conditional": (np.where, "{} ? {} : {}"),
+    "LT": (np.less, "{} < {}"),
+    "LE": (np.less_equal, "{} <= {}"),
+    "GT": (np.greater, "{} > {}"),
+    "GE": (np.greater_equal, "{} >= {}"),
+    "EQ": (np.equal, "{} == {}"),
+    "NE": (np.not_equal, "{} != {}"),
+    "AndCondition": (np.logical_and, "{} && {}"),
+    "OrCondition": (np.logical_or, "{} || {}"),
+    "NotCondition": (np.logical_not, "!{}"),
+}
+
+Line = str | float | tuple[str, tuple[int, ...]]  # a symbol's name, a number, or an operation on earlier lines
+
+
+class Program:
+    """Computes several expressions together, and each shared part once."""
+
+    def __init__(self, expressions: Sequence[Expr], names: Mapping[Expr, str]) -> None:
+        self._names = names
+        self._numbers: dict[Line, int] = {}
+        self._visited: dict[Expr, int] = {}
+        self.results = [self._visit(expand_derivatives(ufl.as_ufl(e))) for e in expressions]
+        self.lines: list[Line] = list(self._numbers)
+        self.symbols = [line for line in self.lines if isinstance(line, str)]
+
+    def __call__(self, values: Mapping[str, Any]) -> Array:
+        """One row for each expression, broadcast over the shapes of the values that are used."""
+        computed: list[Any] = []
+        for line in self.lines:
+            if isinstance(line, tuple):
+                computed.append(OPERATIONS[line[0]][0](*(computed[i] for i in line[1])))
+            else:
+                computed.append(values[line] if isinstance(line, str) else line)
+        rows = [computed[i] for i in self.results]
+        return np.array(rows if len(rows) == 1 else np.broadcast_arrays(*rows), dtype=float)
+
+    def _line(self, line: Line) -> int:
+        return self._numbers.setdefault(line, len(self._numbers))
+
+    def _visit(self, node: Expr) -> int:
+        if node not in self._visited:
+            self._visited[node] = self._translate(node)
+        return self._visited[node]
+
+    def _translate(self, node: Expr) -> int:
+        kind, operands = type(node).__name__, node.ufl_operands
+        if node in self._names:
+            return self._line(self._names[node])
+        if node.ufl_shape == () and isinstance(node, classes.ScalarValue | classes.Zero):
+            return self._line(float(node))
+        if kind in ("Variable", "Real", "Conj"):
+            return self._visit(operands[0])
+        if kind == "Division":  # derivatives divide by the same few things again and again
+            return self._line(("Product", (self._visit(operands[0]), self._reciprocal(operands[1]))))
+        if kind == "Power" and isinstance(exponent := _whole_number(operands[1]), int) and 0 < abs(exponent) <= 16:
+            power = base = self._visit(operands[0]) if exponent > 0 else self._reciprocal(operands[0])
+            for _ in range(abs(exponent) - 1):
+                power = self._line(("Product", (power, base)))
+            return power
+        if kind not in OPERATIONS:
+            raise InputError(f"model: {kind} is not a pointwise scalar operation on the state and parameters")
+        return self._line((kind, tuple(self._visit(operand) for operand in operands)))
+
+    def _reciprocal(self, node: Expr) -> int:
+        return self._line(("Reciprocal", (self._visit(node),)))
+
+
+def _whole_number(node: Expr) -> int | None:
+    return int(float(node)) if isinstance(node, classes.ScalarValue) and float(node).is_integer() else None

@@ -1,0 +1,61 @@
+"""The one place where users' files are opened and their bytes become text."""
+
+import codecs
+from pathlib import Path
+
+from wolbfem.errors import InputError, suggestion
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+)
+
+
+def encoding_of(data: bytes) -> str:
+    """The marked encoding, else UTF-16 if every other byte is zero, else UTF-8 if it fits, else Windows-1252."""
+    for mark, name in _MARKS:
+        if data.startswith(mark):
+            return name
+    head = data[:400]
+    for name, high_bytes in (("utf-16-le", head[1::2]), ("utf-16-be", head[::2])):
+        if high_bytes.count(0) > 0.6 * len(high_bytes):
+            return name
+    try:
+        data.decode("utf-8")
+    except UnicodeDecodeError:
+        return "cp1252"
+    return "utf-8"
+
+
+def decode(data: bytes) -> str:
+    text = data.decode(encoding_of(data), errors="replace")
+    return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a")
+
+
+def file_fault(path: Path, max_bytes: float) -> str | None:
+    """Why `path` cannot be taken as an input file, if there is a reason."""
+    try:
+        if not path.exists():
+            siblings = [entry.name for entry in path.parent.iterdir()] if path.parent.is_dir() else []
+            hint = suggestion(path.name, siblings)
+            return f"there is no file {path}" + (f"; {hint}" if hint.startswith("did") else "")
+        if not path.is_file():
+            return f"{path} is not an ordinary file"
+        size = path.stat().st_size
+        path.open("rb").close()
+    except (OSError, ValueError) as error:
+        return f"cannot read {path}: {getattr(error, 'strerror', error)}"
+    if size == 0:
+        return f"{path} is empty"
+    if size > max_bytes:
+        return f"{path} has {size:,} bytes, over the limit of {max_bytes:,.0f}"
+    return None
+
+
+def read_text(path: Path, max_bytes: float) -> str:
+    if fault := file_fault(path, max_bytes):
+        raise InputError(fault)
+    return decode(path.read_bytes())

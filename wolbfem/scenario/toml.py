@@ -1,0 +1,46 @@
+"""Reading TOML, with errors that name the usual slips."""
+
+import re
+import tomllib
+from typing import Any
+
+from wolbfem.errors import InputError
+from wolbfem.scenario.formula import DECIMAL_COMMA
+
+_SLIPS = (
+    (r"=\s*[-+]?[\d.]*\d,\d", DECIMAL_COMMA),
+    (r"[“”„‘’]", 'use straight quotes ("), not typographic ones'),
+    (r'"[^"]*\\', "write folders with /, or put the name in single quotes"),
+    (r"[=\[,]\s*[-+]?\.\d|\d\.\s*($|[,\]#])", "a decimal point needs a digit on each side"),
+    (r"(?i)=\s*(true|false)\s*($|#)", "write true or false in lower case"),
+    (r"=\s*[^\s\"'\[{][^#]*[A-Za-z(]", "text, formulas and numbers with units go in quotes"),
+    (r"^\s*(;|//)", "a comment begins with #"),
+    (r"^[^=#]*:", "write = between a key and its value"),
+)
+
+
+def parse_toml(text: str) -> dict[str, Any]:
+    text = text.replace("\N{NO-BREAK SPACE}", " ") if "\N{NO-BREAK SPACE}=" in text else text
+    try:
+        return tomllib.loads(text)
+    except RecursionError:
+        raise InputError("lists or tables are nested too deeply") from None
+    except ValueError as error:
+        lines = text.rstrip().split("\n")
+        place = re.search(r"at line (\d+)", str(error))
+        number = min(int(place[1]), len(lines)) if place else len(lines)
+        line = lines[number - 1].strip()[:200]
+        reason = re.sub(r"\s*\(at [^()]*\)$", "", str(error))
+        if "overwrite" in reason or "twice" in reason:
+            reason = "this is given twice"
+        else:
+            reason = next((advice for pattern, advice in _SLIPS if re.search(pattern, line)), reason)
+        raise InputError(f"line {number}, {line[:80]!r}: {reason}") from None
+
+
+def parse_value(text: str) -> Any:
+    """A value typed on the command line: TOML where it is TOML, else text."""
+    try:
+        return tomllib.loads(f"value = {text}")["value"]
+    except (ValueError, RecursionError):
+        return text.strip()

@@ -1,0 +1,1 @@
+"""Time stepping, the adjoint and Hessian actions. Knows no biology."""

@@ -1,0 +1,45 @@
+"""The extreme eigenvalues of a self-adjoint operator on distributed vectors."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from wolbfem.arrays import Array, Indices
+from wolbfem.parallel import Comm, reduced
+
+
+def noise(ids: Indices) -> Array:
+    """Values in [−½, ½) that look random, but depend only on the nodes' numbers, and so not on the partition."""
+    mixed = (ids.astype(np.uint64) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
+    for multiplier in (0xBF58476D1CE4E5B9, 0x94D049BB133111EB):
+        mixed = (mixed ^ (mixed >> np.uint64(30))) * np.uint64(multiplier)
+    return np.asarray((mixed >> np.uint64(11)) / 2.0**53 - 0.5)
+
+
+def least_eigenpair(
+    comm: Comm, apply: Callable[[Array], Array], start: Array, weights: Array, steps: int, tolerance: float
+) -> tuple[float, Array]:
+    """Lanczos iteration in the inner product with `weights`. The value is an upper bound, and is returned when it has
+    changed by less than `tolerance` of itself over three steps. A library solver would return nothing here: the
+    least eigenvalue is often the edge of a dense cluster, where the residual converges far more slowly than the value.
+    """
+    weights = np.broadcast_to(weights, start.shape).ravel()
+    basis = np.empty((steps, start.size))
+    projection = np.zeros((steps, steps))
+    estimates: list[float] = []
+    vector = start.ravel()
+    norm = np.sqrt(reduced(comm, weights @ vector**2))
+    for k in range(steps):
+        basis[k] = vector / norm
+        vector = apply(basis[k].reshape(start.shape)).ravel()
+        for _ in range(2):  # a second pass restores orthogonality to rounding
+            overlaps = reduced(comm, basis[: k + 1] @ (weights * vector))
+            vector = vector - overlaps @ basis[: k + 1]
+            projection[k, : k + 1] += overlaps
+        values, vectors = np.linalg.eigh(projection[: k + 1, : k + 1])
+        estimates.append(float(values[0]))
+        norm = np.sqrt(reduced(comm, weights @ vector**2))
+        settled = k >= 8 and estimates[-4] - estimates[-1] <= tolerance * abs(estimates[-1])
+        if settled or norm <= 1e-9 * np.abs(values).max():
+            break
+    return estimates[-1], (vectors[:, 0] @ basis[: len(estimates)]).reshape(start.shape)
