@@ -137,6 +137,7 @@ class LimitsSection(Section):
     nodes: Annotated[int, v.whole(1)] = key(20_000_000, "The most mesh nodes.")
     steps: Annotated[int, v.whole(1)] = key(200_000, "The most time steps.")
     file_size: Bytes = key(4e9, "The largest mesh, GIS or raster file.")
+    script_time: Seconds = key(50.0, "The longest that a `.geo` script may take to build its geometry.")
     formula_nesting: Annotated[int, v.whole(1, 190)] = key(DEFAULT_NESTING, "The deepest brackets in a formula.")
 
 

@@ -42,7 +42,7 @@ class ProductBasis:
         self.bytes_per_term = sum(array.nbytes for array in self._arrays) + 8 * rows  # one vector is also written
         update = _GhostUpdate()
         if comm.size > 1:
-            ghosts = laplacian.ghosts.astype(PETSc.IntType)
+            ghosts = laplacian.halo.ghosts.astype(PETSc.IntType)
             vectors = [PETSc.Vec().createGhostWithArray(ghosts, w, (rows, None), comm=comm) for w in work[1:]]
             update = _GhostUpdate(lambda which: vectors[which].ghostUpdate())
         self._matrix = ctypes.pointer(_Matrix(rows, slices, length, *(a.ctypes.data for a in self._arrays), update))

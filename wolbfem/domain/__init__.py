@@ -1,0 +1,1 @@
+"""Shapes, Gmsh files and GIS files become a distributed mesh, and fields on it."""

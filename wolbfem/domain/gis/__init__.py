@@ -1,0 +1,1 @@
+"""Boundaries and data from GIS files, in a local metric projection."""

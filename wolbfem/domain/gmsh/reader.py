@@ -1,0 +1,111 @@
+"""Reading a user's .msh or .geo file, in a process of its own: Gmsh can crash, or exit, on a damaged one."""
+
+import os
+import pickle
+import re
+import subprocess
+import sys
+import tempfile
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from wolbfem.domain.cells import CellMesh, node_estimate, refuse_too_many
+from wolbfem.domain.gmsh.extract import extract
+from wolbfem.domain.gmsh.session import gmsh_model
+from wolbfem.domain.gmsh.staging import Staged, Stager
+from wolbfem.errors import InputError
+
+_SURVEY_CELLS = 24  # across a script's geometry, in the mesh that only measures it
+
+
+@dataclass(frozen=True)
+class GmshFile:
+    path: Path
+    scale: float
+    max_bytes: float
+    max_nodes: int
+    survey_seconds: float
+
+    def survey(self) -> tuple[CellMesh, bool]:
+        """A mesh file's mesh, or a rough mesh of a script; and whether the file is a script."""
+        return self._read(None)
+
+    def mesh(self, mesh_size: float, coarsening: float, measure: float) -> CellMesh:
+        """`coarsening` multiplies `mesh_size`, and the script's own sizes too."""
+        return self._read((mesh_size, coarsening, measure))[0]
+
+    def _read(self, sizing: tuple[float, float, float] | None) -> tuple[CellMesh, bool]:
+        try:
+            with tempfile.TemporaryDirectory(prefix="wolbfem-") as folder:
+                staged = Stager(Path(folder), self.max_bytes, self.max_nodes).stage(self.path)
+                timeout = self.survey_seconds if staged.is_script and not sizing else None
+                mesh = _in_own_process(Path(folder), (self, staged, sizing), timeout)
+            refuse_too_many(len(mesh.points), self.max_nodes)
+            mesh.refuse_degenerate()
+        except InputError as error:
+            raise InputError(f"domain.file: {self.path}: {error}") from None
+        return mesh, staged.is_script
+
+
+def _in_own_process(folder: Path, request: tuple[Any, ...], timeout: float | None) -> CellMesh:
+    exchange = folder / "exchange"
+    exchange.write_bytes(pickle.dumps(request))
+    environment = {**os.environ, "PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))}
+    command = [sys.executable, "-c", f"import {__name__} as reader; reader._serve()"]
+    try:
+        subprocess.run(
+            command, cwd=folder, env=environment, stdin=subprocess.DEVNULL, capture_output=True, timeout=timeout
+        )
+    except subprocess.TimeoutExpired:
+        raise InputError(f"its script was still running after {timeout:g} s; raise limits.script_time") from None
+    answer = pickle.loads(exchange.read_bytes())
+    if isinstance(answer, Exception):
+        raise answer
+    if not isinstance(answer, CellMesh):
+        raise InputError("Gmsh crashed on it: the file is damaged")
+    return answer
+
+
+def _serve() -> None:
+    exchange = Path("exchange")
+    file, staged, sizing = pickle.loads(exchange.read_bytes())
+    answer: CellMesh | Exception
+    # Old files from other programs often give cells a group but no entity, and Gmsh would then mix the groups up.
+    with gmsh_model({"Mesh.SwitchElementTags": staged.is_old_format}) as gmsh:
+        try:
+            answer = _load(gmsh, file, staged, sizing).scaled(file.scale)
+        except InputError as error:
+            answer = error
+        except Exception as error:  # Gmsh raises nothing more specific
+            reason = re.sub(r"'[^']*input\d+\.\w+',? ?", "", str(error))[:300] or "it is damaged"
+            answer = InputError(f"Gmsh cannot read it{' as a script' if staged.is_script else ''}: {reason}")
+    exchange.write_bytes(pickle.dumps(answer))
+
+
+def _load(gmsh: Any, file: GmshFile, staged: Staged, sizing: tuple[float, float, float] | None) -> CellMesh:
+    gmsh.merge(str(staged.path))
+    dimension = gmsh.model.getDimension()
+    if staged.is_script and dimension > 0:
+        option = gmsh.option
+        if sizing:
+            mesh_size, coarsening, measure = sizing
+            option.setNumber("Mesh.MeshSizeMax", min(mesh_size / file.scale, option.getNumber("Mesh.MeshSizeMax")))
+            option.setNumber("Mesh.MeshSizeFactor", coarsening * option.getNumber("Mesh.MeshSizeFactor"))
+            largest = _largest_size(gmsh) * file.scale
+            refuse_too_many(node_estimate(measure, dimension, largest), file.max_nodes, largest)
+        else:
+            box = np.reshape(gmsh.model.getBoundingBox(-1, -1), (2, 3))
+            for name in ("Mesh.MeshSizeMin", "Mesh.MeshSizeMax"):
+                option.setNumber(name, np.ptp(box, axis=0).max() / _SURVEY_CELLS)
+            option.setNumber("Mesh.MeshSizeFactor", 1)
+        gmsh.model.mesh.generate(dimension)
+    return extract(gmsh, entities_are_groups=staged.is_old_format, grouped_only=staged.is_script)
+
+
+def _largest_size(gmsh: Any) -> float:
+    at_points = [size for size in gmsh.model.mesh.getSizes(gmsh.model.getEntities(0)) if size > 0]
+    largest = min(max(at_points, default=np.inf), gmsh.option.getNumber("Mesh.MeshSizeMax"))
+    return float(largest * gmsh.option.getNumber("Mesh.MeshSizeFactor"))

@@ -1,0 +1,104 @@
+"""Where meshes come from: the scenario's domain, ready to be meshed at any size and on any communicator."""
+
+import functools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from wolbfem.domain.cells import CellMesh, node_estimate, refuse_too_many
+from wolbfem.domain.domain import Domain
+from wolbfem.domain.gmsh.reader import GmshFile
+from wolbfem.domain.gmsh.shapes import ROUND_SHAPES, mesh_shape, shape_measure, side_counts
+from wolbfem.domain.xdmf import read_xdmf
+from wolbfem.errors import InputError
+from wolbfem.journal import Notes
+from wolbfem.parallel import Comm, from_root, on_root
+from wolbfem.scenario.rules import density_faults, is_gis
+from wolbfem.scenario.schema import SHAPES, Settings
+
+if TYPE_CHECKING:
+    from wolbfem.domain.gis.town import Town
+
+
+@dataclass(frozen=True)
+class Source:
+    dimension: int
+    measure: float
+    is_fixed: bool  # a mesh file, which has one size only
+    # From a communicator, a mesh size, a factor on all sizes, and the notes to add to.
+    domain: Callable[[Comm, float, float, Notes], Domain]
+    town: "Town | None" = None
+
+
+def open_source(comm: Comm, settings: Settings) -> Source:
+    domain = settings.domain
+    if domain.shape:
+        return _shape(domain.shape, domain.size, settings.limits.nodes)
+    if is_gis(settings):
+        return _town(comm, settings)
+    source = (_xdmf if str(domain.file).lower().endswith(".xdmf") else _gmsh_file)(comm, settings)
+    if faults := list(density_faults(settings, source.dimension)):
+        raise InputError(*(f"{key}: {message}" for key, message in faults))
+    return source
+
+
+def _meshed_on_root(mesher: Callable[[float, float], CellMesh]) -> Callable[[Comm, float, float, Notes], Domain]:
+    def domain(comm: Comm, mesh_size: float, coarsening: float, notes: Notes) -> Domain:
+        whole = on_root(comm, lambda: mesher(mesh_size, coarsening))
+        notes.add(*comm.bcast(whole.notes if whole else None))
+        return Domain.distribute(comm, whole)
+
+    return domain
+
+
+def _shape(shape: str, size: tuple[float, ...], max_nodes: int) -> Source:
+    dimension, measure = SHAPES[shape][0], shape_measure(shape, size)
+
+    def mesher(mesh_size: float, coarsening: float) -> CellMesh:
+        mesh_size *= coarsening
+        refuse_too_many(node_estimate(measure, dimension, mesh_size), max_nodes, mesh_size)
+        if shape not in ROUND_SHAPES:
+            refuse_too_many(math.prod(count + 1 for count in side_counts(size, mesh_size)), max_nodes, mesh_size)
+            if min(size) < 1e-6 * max(size):
+                raise InputError("domain.size: one side is over a million times another; drop that dimension")
+        return mesh_shape(shape, size, mesh_size)
+
+    return Source(dimension, measure, False, _meshed_on_root(mesher))
+
+
+def _gmsh_file(comm: Comm, settings: Settings) -> Source:
+    limits, path = settings.limits, settings.domain.file
+    assert path
+    file = GmshFile(path, settings.domain.scale, limits.file_size, limits.nodes, limits.script_time)
+    survey = functools.cache(file.survey)
+    dimension, measure, is_script = from_root(
+        comm, lambda: (survey()[0].dimension, float(survey()[0].cell_measures().sum()), survey()[1])
+    )
+
+    def mesher(mesh_size: float, coarsening: float) -> CellMesh:
+        return file.mesh(mesh_size, coarsening, measure) if is_script else survey()[0]
+
+    return Source(dimension, measure, not is_script, _meshed_on_root(mesher))
+
+
+def _xdmf(comm: Comm, settings: Settings) -> Source:
+    def read(team: Comm) -> Domain:
+        assert settings.domain.file
+        return read_xdmf(team, settings.domain.file, settings.domain.scale, settings.limits.nodes)
+
+    first = read(comm)
+    return Source(first.dimension, first.measure, True, lambda team, *_: first if team == comm else read(team))
+
+
+def _town(comm: Comm, settings: Settings) -> Source:
+    from wolbfem.domain.gis.town import Town
+
+    town = from_root(comm, lambda: Town.read(settings.domain, settings.limits.file_size))
+
+    def mesher(mesh_size: float, coarsening: float) -> CellMesh:
+        mesh_size *= coarsening
+        refuse_too_many(node_estimate(town.area_with_buffer, 2, mesh_size), settings.limits.nodes, mesh_size)
+        return town.mesh(mesh_size)
+
+    return Source(2, town.area_with_buffer, False, _meshed_on_root(mesher), town)
