@@ -1,5 +1,6 @@
 """Reductions, shared failures and teams of ranks."""
 
+import functools
 import os
 import sys
 from collections.abc import Callable, Iterator
@@ -99,6 +100,20 @@ def refuse_foreign_launcher() -> None:
             )
 
 
+@contextmanager
+def prepare_process() -> Iterator[None]:
+    """For the length of a command. BLAS gets one thread: our vector operations gain nothing from more, and with
+    several ranks they would fight over the cores.
+    """
+    from threadpoolctl import threadpool_limits
+
+    refuse_foreign_launcher()
+    abort_on_uncaught_errors()
+    with threadpool_limits(1):
+        yield
+
+
+@functools.cache
 def abort_on_uncaught_errors() -> None:
     """Without this, a rank that dies leaves the others waiting for ever in their next collective call."""
     previous = sys.excepthook

@@ -61,6 +61,9 @@ class Domain:
         """(cells, vertices, 3)"""
         return np.asarray(self._points[self._cell_dofs])
 
+    def integral(self, field: Array) -> float:
+        return total(self.comm, field @ self.mass)
+
     def accumulate(self, by_cell_vertex: Array) -> Array:
         """Add up at the nodes what each cell gives to each of its vertices."""
         sums = dolfinx.la.vector(self._space.dofmap.index_map)
@@ -75,6 +78,18 @@ class Domain:
     def cells_from_root(self, whole: Array | None) -> Array:
         """This rank's part of a cell field that rank 0 holds for the whole mesh."""
         return _picked(self.comm, whole, self.cell_ids)
+
+    def nodes_from_root(self, whole: Array | None) -> Array:
+        """The reverse of `gather`, for a mesh whose nodes are numbered without gaps."""
+        return _picked(self.comm, whole, self.ids)
+
+    def wall_places(self) -> Array:
+        """The vertices on the boundary, of all ranks."""
+        topology = self.mesh.topology
+        topology.create_connectivity(self.dimension - 1, self.dimension)
+        facets = dolfinx.mesh.exterior_facet_indices(topology)
+        nodes = dolfinx.fem.locate_dofs_topological(self._space, self.dimension - 1, facets)
+        return np.concatenate(self.comm.allgather(self._points[nodes]))
 
     def laplacian(self, diffusion: Array) -> Laplacian:
         assembled, owned = forms.stiffness_matrix(self._space, diffusion, self._is_grid), len(self.mass)

@@ -88,11 +88,18 @@ class Fields:
             try:
                 values = np.array(np.broadcast_to(spec(x) if x.size else 0.0, x.shape[1]), dtype=float)
             except (TypeError, ValueError) as error:
-                raise InputError(f"{key}: the function must map points of shape (3, n) to n numbers: {error}") from error
+                raise InputError(
+                    f"{key}: the function must map points of shape (3, n) to n numbers: {error}"
+                ) from error
             wrong = np.flatnonzero(~((np.abs(values) < 1e30) & allowed.holds(values)))
             if wrong.size:
-                place = ", ".join(f"{name} = {c:.6g}" for name, c in zip("xyz", x[: self.domain.mesh.geometry.dim, wrong[0]], strict=False))  # fmt: skip
-                raise InputError(f"{key}: is {values[wrong[0]]:.6g} at {place}; it must be finite and {allowed.wording}")
+                place = ", ".join(
+                    f"{name} = {c:.6g}"
+                    for name, c in zip("xyz", x[: self.domain.mesh.geometry.dim, wrong[0]], strict=False)
+                )
+                raise InputError(
+                    f"{key}: is {values[wrong[0]]:.6g} at {place}; it must be finite and {allowed.wording}"
+                )
         return values
 
     def _means_around_nodes(self, key: str, spec: Formula, allowed: Range) -> Array:

@@ -60,6 +60,8 @@ def _inspect(path: Path, max_nodes: int) -> tuple[str, Zones]:
     except (ElementTree.ParseError, ValueError, KeyError, IndexError):
         raise InputError("it is not an XDMF mesh, or is truncated") from None
     refuse_too_many(nodes, max_nodes)
-    if points.get("Format") == "HDF" and (fault := file_fault(path.parent / (points.text or "").strip().split(":")[0], np.inf)):  # fmt: skip
+    if points.get("Format") == "HDF" and (
+        fault := file_fault(path.parent / (points.text or "").strip().split(":")[0], np.inf)
+    ):
         raise InputError(fault)
     return grid.get("Name", "mesh"), tuple(map(tuple, zones))

@@ -58,9 +58,9 @@ class System:
 
     @staticmethod
     @functools.lru_cache(maxsize=16)
-    def of_builtin(model: Model, linear_cost: bool = False) -> "System":
+    def of_builtin(model: Model) -> "System":
         """Cached, which is safe only for a model that cannot be changed between runs."""
-        return System(model, linear_cost)
+        return System(model)
 
     @property
     def used_parameters(self) -> list[str]:

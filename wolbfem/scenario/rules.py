@@ -38,7 +38,7 @@ def is_gis(settings: Settings) -> bool:
 
 def conflicts(settings: Settings) -> Iterator[Fault]:
     yield from _domain_conflicts(settings)
-    yield from _date_conflicts(settings)
+    yield from date_conflicts(settings)
     if "horizon" not in settings.time.model_fields_set:
         yield "time.horizon", "is required"
     model = settings.model
@@ -83,10 +83,10 @@ def _domain_conflicts(settings: Settings) -> Iterator[Fault]:
             yield "release.forbidden", "needs a GIS boundary; elsewhere set release.max_density to 0"
 
 
-def _date_conflicts(settings: Settings) -> Iterator[Fault]:
+def date_conflicts(settings: Settings) -> Iterator[Fault]:
     release, horizon = settings.release, settings.time.horizon
     given, dates = release.model_fields_set, release.dates
-    regular = given & {"first", "interval", "count"}
+    regular = given & {"first"} or release.interval or release.count
     key = "release.count" if release.count else "release.first" if regular else "release.times"
     if regular and "times" in given:
         yield "release.times", "give either times, or first, interval and count"

@@ -112,7 +112,8 @@ class OptimizerSection(Section):
     method: Annotated[str, v.choice("tao", "uzawa")] = key("tao", "`tao`, after a search; or `uzawa`, with none.")
     seed: Annotated[int, v.whole(0)] = key(0, "Seeds the search.")
     starts: Annotated[int, v.whole(0, 100_000)] | None = key(
-        None, "Starts to screen. By default from the domain's size. 0 descends from `release.density` or the even spread."
+        None,
+        "Starts to screen. By default from the domain's size. 0 descends from `release.density` or the even spread.",
     )
     rounds: Annotated[int, v.whole(0, 100_000)] | None = key(
         None, "Rounds of adding, removing and moving patches. By default from the number of patches."

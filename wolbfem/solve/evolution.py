@@ -59,12 +59,19 @@ class Evolution:
         self._tapes: dict[int, Tape] = {}
 
     def value(self, plan: Array) -> float:
-        (final,) = self.states(plan, self.schedule.frames[-1:])
-        return self.cost(final)
+        return self.cost(self.final(plan))
+
+    def final(self, plan: Array) -> Array:
+        (state,) = self.states(plan, self.schedule.frames[-1:])
+        return state
+
+    def cost_density(self, state: Array) -> Array:
+        return np.asarray(
+            self.equation.weight * self._system.evaluate(self._system.cost, self.equation.values, state)[0]
+        )
 
     def cost(self, state: Array) -> float:
-        (density,) = self._system.evaluate(self._system.cost, self.equation.values, state)
-        value = total(self.comm, self._cost_weights @ density)
+        value = total(self.comm, self.equation.mass @ self.cost_density(state))
         if not np.isfinite(value):
             raise SolverError("the solution is not finite: time.step is too long for this model and release")
         return value

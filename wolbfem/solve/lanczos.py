@@ -17,11 +17,18 @@ def noise(ids: Indices) -> Array:
 
 
 def least_eigenpair(
-    comm: Comm, apply: Callable[[Array], Array], start: Array, weights: Array, steps: int, tolerance: float
+    comm: Comm,
+    apply: Callable[[Array], Array],
+    start: Array,
+    weights: Array,
+    steps: int,
+    tolerance: float,
+    confine: Callable[[Array], Array] = lambda vector: vector,
 ) -> tuple[float, Array]:
     """Lanczos iteration in the inner product with `weights`. The value is an upper bound, and is returned when it has
     changed by less than `tolerance` of itself over three steps. A library solver would return nothing here: the
     least eigenvalue is often the edge of a dense cluster, where the residual converges far more slowly than the value.
+    `confine` projects on a subspace that holds `start`, and to which the problem is restricted.
     """
     weights = np.broadcast_to(weights, start.shape).ravel()
     basis = np.empty((steps, start.size))
@@ -33,6 +40,7 @@ def least_eigenpair(
         basis[k] = vector / norm
         vector = apply(basis[k].reshape(start.shape)).ravel()
         for _ in range(2):  # a second pass restores orthogonality to rounding
+            vector = confine(vector.reshape(start.shape)).ravel()
             overlaps = reduced(comm, basis[: k + 1] @ (weights * vector))
             vector = vector - overlaps @ basis[: k + 1]
             projection[k, : k + 1] += overlaps

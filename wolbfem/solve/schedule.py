@@ -22,6 +22,7 @@ class Pace:
     release_steps: int  # the least number of steps in a release, or of substeps in an instant one
     fast_rate: float = 0.0  # of a stiff mode, which is resolved where a release excites it; else 0
     max_steps: float = math.inf
+    reach: float = 0.0  # how far movable dates may stray from their anchor
 
 
 @dataclass(frozen=True)
@@ -87,6 +88,8 @@ def plan_schedule(
     else:
         segments = list(_movable_segments(dates, anchor, duration, horizon, pace))
     steps = sum(segment.steps for segment in segments)
+    if pace.release_steps > pace.max_steps:
+        raise InputError("release: its density is thousands of times the capacity. Check units, or raise limits.steps.")
     if steps > pace.max_steps:
         raise InputError(
             f"time.step: a step of {pace.step:.3g} takes {steps:.3g} steps to reach time.horizon, over the limit of "
@@ -124,7 +127,7 @@ def _movable_segments(
     for i in range(last + 1):  # the wait before date i, or before the horizon
         start, anchored_start = (dates[i - 1] + duration, anchor[i - 1] + duration) if i else (0.0, 0.0)
         end, anchored_end = (dates[i], anchor[i]) if i < last else (horizon, horizon)
-        steps = _step_count(anchored_end - anchored_start, pace.step)
+        steps = _step_count(anchored_end - anchored_start + 2 * pace.reach, pace.step)
         slope = tuple((j, sign) for j, sign in ((i - 1, -1.0), (i, 1.0)) if 0 <= j < last)
         instant = (i - 1,) if i and not duration else ()
         yield _Segment(start, Span(end - start, steps * pace.step, slope), steps, (), instant)

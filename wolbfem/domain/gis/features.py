@@ -21,7 +21,13 @@ from wolbfem.scenario.text import decode, file_fault
 
 _FORMATS = "GeoJSON, Shapefile, GeoPackage or KML"
 _BINARY_HEADS = (b"SQLite format 3", b"\x00\x00\x27\x0a", b"fgb")
-_FAILURES = (pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError, shapely.errors.ShapelyError, zipfile.BadZipFile, ValueError)  # fmt: skip
+_FAILURES = (
+    pyogrio.errors.DataSourceError,
+    pyogrio.errors.DataLayerError,
+    shapely.errors.ShapelyError,
+    zipfile.BadZipFile,
+    ValueError,
+)
 
 
 @dataclass(frozen=True)

@@ -64,7 +64,9 @@ class Town:
     def mesh(self, mesh_size: float) -> CellMesh:
         land, notes = simplified(self.outline, mesh_size)
         if land.area < self.outline.area / 2:
-            raise InputError(f"domain.mesh_size: {mesh_size:g} m is too large for a boundary of {self.outline.area:.3g} m²")
+            raise InputError(
+                f"domain.mesh_size: {mesh_size:g} m is too large for a boundary of {self.outline.area:.3g} m²"
+            )
         regions = {"town": polygons_of(land)}
         if self.settings.buffer:
             width = max(self.settings.buffer, mesh_size)  # a thinner one would force thin cells
@@ -91,7 +93,9 @@ class Town:
             # A capacity of 0 is ordinary in data, and the model deals with it.
             wrong = values[~((allowed.holds(values) | (values == 0) * key.endswith("capacity")) & (values < 1e30))]
             if wrong.size:
-                raise InputError(f"it holds {wrong[0]:.6g}, but must be {allowed.wording}; is a no-data value undeclared?")
+                raise InputError(
+                    f"it holds {wrong[0]:.6g}, but must be {allowed.wording}; is a no-data value undeclared?"
+                )
         return values, notes
 
     def cells_meeting(self, key: str, path: Path, mesh: CellMesh) -> Mask:

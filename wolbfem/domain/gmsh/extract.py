@@ -11,7 +11,13 @@ from wolbfem.domain.cells import AROUND, CellMesh, Zones
 from wolbfem.errors import InputError
 
 # By dimension and number of vertices.
-_CELL_TYPES = {(1, 2): "interval", (2, 3): "triangle", (2, 4): "quadrilateral", (3, 4): "tetrahedron", (3, 8): "hexahedron"}  # fmt: skip
+_CELL_TYPES = {
+    (1, 2): "interval",
+    (2, 3): "triangle",
+    (2, 4): "quadrilateral",
+    (3, 4): "tetrahedron",
+    (3, 8): "hexahedron",
+}
 _FACES = {
     (2, 4): [(0, 1, 2, 3)],
     (3, 5): [(0, 1, 2, 3), (0, 1, 4), (1, 2, 4), (2, 3, 4), (3, 0, 4)],

@@ -1,10 +1,6 @@
 """Reading a user's .msh or .geo file, in a process of its own: Gmsh can crash, or exit, on a damaged one."""
 
-import os
-import pickle
 import re
-import subprocess
-import sys
 import tempfile
 from dataclasses import dataclass
 from pathlib import Path
@@ -17,6 +13,7 @@ from wolbfem.domain.gmsh.extract import extract
 from wolbfem.domain.gmsh.session import gmsh_model
 from wolbfem.domain.gmsh.staging import Staged, Stager
 from wolbfem.errors import InputError
+from wolbfem.isolation import Crash, Overtime, in_own_process
 
 _SURVEY_CELLS = 24  # across a script's geometry, in the mesh that only measures it
 
@@ -42,7 +39,12 @@ class GmshFile:
             with tempfile.TemporaryDirectory(prefix="wolbfem-") as folder:
                 staged = Stager(Path(folder), self.max_bytes, self.max_nodes).stage(self.path)
                 timeout = self.survey_seconds if staged.is_script and not sizing else None
-                mesh = _in_own_process(Path(folder), (self, staged, sizing), timeout)
+                try:
+                    mesh = in_own_process(_open, self, staged, sizing, timeout=timeout)
+                except Overtime:
+                    raise InputError(f"it was still running after {timeout:g} s; raise limits.script_time") from None
+                except Crash:
+                    raise InputError("Gmsh crashed on it: the file is damaged") from None
             refuse_too_many(len(mesh.points), self.max_nodes)
             mesh.refuse_degenerate()
         except InputError as error:
@@ -50,39 +52,16 @@ class GmshFile:
         return mesh, staged.is_script
 
 
-def _in_own_process(folder: Path, request: tuple[Any, ...], timeout: float | None) -> CellMesh:
-    exchange = folder / "exchange"
-    exchange.write_bytes(pickle.dumps(request))
-    environment = {**os.environ, "PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))}
-    command = [sys.executable, "-c", f"import {__name__} as reader; reader._serve()"]
-    try:
-        subprocess.run(
-            command, cwd=folder, env=environment, stdin=subprocess.DEVNULL, capture_output=True, timeout=timeout
-        )
-    except subprocess.TimeoutExpired:
-        raise InputError(f"its script was still running after {timeout:g} s; raise limits.script_time") from None
-    answer = pickle.loads(exchange.read_bytes())
-    if isinstance(answer, Exception):
-        raise answer
-    if not isinstance(answer, CellMesh):
-        raise InputError("Gmsh crashed on it: the file is damaged")
-    return answer
-
-
-def _serve() -> None:
-    exchange = Path("exchange")
-    file, staged, sizing = pickle.loads(exchange.read_bytes())
-    answer: CellMesh | Exception
+def _open(file: GmshFile, staged: Staged, sizing: tuple[float, float, float] | None) -> CellMesh:
     # Old files from other programs often give cells a group but no entity, and Gmsh would then mix the groups up.
     with gmsh_model({"Mesh.SwitchElementTags": staged.is_old_format}) as gmsh:
         try:
-            answer = _load(gmsh, file, staged, sizing).scaled(file.scale)
-        except InputError as error:
-            answer = error
+            return _load(gmsh, file, staged, sizing).scaled(file.scale)
+        except InputError:
+            raise
         except Exception as error:  # Gmsh raises nothing more specific
             reason = re.sub(r"'[^']*input\d+\.\w+',? ?", "", str(error))[:300] or "it is damaged"
-            answer = InputError(f"Gmsh cannot read it{' as a script' if staged.is_script else ''}: {reason}")
-    exchange.write_bytes(pickle.dumps(answer))
+            raise InputError(f"Gmsh cannot read it{' as a script' if staged.is_script else ''}: {reason}") from None
 
 
 def _load(gmsh: Any, file: GmshFile, staged: Staged, sizing: tuple[float, float, float] | None) -> CellMesh:

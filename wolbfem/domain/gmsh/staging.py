@@ -83,7 +83,9 @@ class Stager:
         for word in tokens:
             if word in _RUNS_COMMANDS | _WRITES_FILES:
                 effect = "run a system command" if word in _RUNS_COMMANDS else "write files"
-                raise InputError(f"{path.name} is a script that uses {word}, which can {effect}. Remove that statement.")
+                raise InputError(
+                    f"{path.name} is a script that uses {word}, which can {effect}. Remove that statement."
+                )
             if word[0] in "\"'" and (len(word) < 2 or word[-1] != word[0]):
                 raise InputError(f"{path.name} has a quotation mark that is never closed")
         for place, i in enumerate(words):
@@ -94,7 +96,9 @@ class Stager:
             elif word in _READS:
                 at = 1 if word == "ShapeFromFile" else 0
                 if following[at][:1] not in ('"', "'") or following[at + 1] != ";)"[at]:
-                    raise InputError(f"{path.name}: {word} needs a plain file name in quotes, so that it can be checked")
+                    raise InputError(
+                        f"{path.name}: {word} needs a plain file name in quotes, so that it can be checked"
+                    )
                 target, name = path.parent / following[at][1:-1].replace("\\", "/"), words[place + 1 + at]
                 if word == "Include":
                     tokens[i], tokens[name], tokens[words[place + 2]] = " ", self._script(target, within), " "

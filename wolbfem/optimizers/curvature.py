@@ -1,0 +1,65 @@
+"""Second order: the least curvature on the free set, and the way off a saddle."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from wolbfem.arrays import Array, Indices
+from wolbfem.optimizers.feasible import Feasible
+from wolbfem.optimizers.objective import Objective, Point
+from wolbfem.parallel import largest, total
+from wolbfem.solve.lanczos import least_eigenpair, noise
+
+# Curvature times the natural step. Sliding a patch sideways is flat, and shows as far less than this of either sign.
+_FLAT = 0.02
+_ESCAPES = (0.5, -0.5, 0.1, -0.1, 0.02)  # in the plan's largest density
+
+
+@dataclass(frozen=True)
+class Curvature:
+    least: float | None  # None where the bounds and budget leave nothing free
+    direction: Array
+    is_saddle: bool
+
+
+def least_curvature(
+    objective: Objective, feasible: Feasible, point: Point, ids: Indices, steps: int = 20, tolerance: float = 0.02
+) -> Curvature:
+    """Over changes of unit L² norm that keep the budget, and leave the plan as it is wherever it meets a bound."""
+    comm, plan = feasible.comm, point.plan
+    margin = 1e-6 * largest(comm, plan)
+    free = (plan > margin) & (plan < feasible.cap - margin)
+    groups = [(dates, total(comm, free[dates] @ feasible.mass)) for dates, _ in feasible.binding_groups(point)]
+    groups = [(dates, measure) for dates, measure in groups if measure > 0]
+    freedom = int(total(comm, free)) - len(groups)
+    if freedom < 1:
+        return Curvature(None, 0 * plan, False)
+
+    def confined(change: Array) -> Array:
+        change = change * free
+        spent = feasible.spent(change)
+        for dates, measure in groups:
+            change[dates] -= free[dates] * spent[dates].sum() / measure
+        return change
+
+    start = confined(noise(ids * len(plan) + np.arange(len(plan))[:, None]) / np.sqrt(feasible.mass))
+    least, direction = least_eigenpair(
+        comm,
+        lambda change: objective.hessian(plan, change),
+        start,
+        feasible.mass,
+        min(steps, freedom),
+        tolerance,
+        confined,
+    )
+    return Curvature(least, direction, bool(least * feasible.natural_step(point) < -_FLAT))
+
+
+def escape(objective: Objective, feasible: Feasible, point: Point, curvature: Curvature) -> Array | None:
+    """A better plan along the direction of negative curvature, if there is one."""
+    unit = curvature.direction * largest(feasible.comm, point.plan) / largest(feasible.comm, abs(curvature.direction))
+    for size in _ESCAPES:
+        plan = feasible.rescaled(feasible.project(point.plan + size * unit))
+        if objective.value(plan) < point.value - 1e-9 * abs(point.value):
+            return plan
+    return None

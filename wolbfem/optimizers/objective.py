@@ -1,0 +1,66 @@
+"""What an optimiser may ask of a problem, and the account kept of its asking."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+from wolbfem.arrays import Array
+
+
+class Differentiable(Protocol):
+    def gradient(self, plan: Array) -> tuple[float, Array]:
+        """J, and the switching function ψ: a change h of the plan changes J by ∫ψh."""
+        ...
+
+
+class Objective(Differentiable, Protocol):
+    def value(self, plan: Array) -> float: ...
+
+    def hessian(self, plan: Array, change: Array) -> Array: ...
+
+    def shortfall(self, plan: Array) -> Array:
+        """J's integrand: where the plan fails."""
+        ...
+
+
+@dataclass(frozen=True)
+class Point:
+    plan: Array
+    value: float
+    slope: Array
+
+    @classmethod
+    def at(cls, objective: Differentiable, plan: Array) -> "Point":
+        return cls(plan, *objective.gradient(plan))
+
+
+# Sees each accepted point and its first-order residual, on every rank. Returns whether to stop.
+Monitor = Callable[[Point, float], bool]
+
+
+@dataclass
+class Counts:
+    evaluations: int = 0
+    hessian_actions: int = 0
+
+
+@dataclass(frozen=True)
+class Counted:
+    objective: Objective
+    counts: Counts
+
+    def value(self, plan: Array) -> float:
+        self.counts.evaluations += 1
+        return self.objective.value(plan)
+
+    def gradient(self, plan: Array) -> tuple[float, Array]:
+        self.counts.evaluations += 1
+        return self.objective.gradient(plan)
+
+    def hessian(self, plan: Array, change: Array) -> Array:
+        self.counts.hessian_actions += 1
+        return self.objective.hessian(plan, change)
+
+    def shortfall(self, plan: Array) -> Array:
+        self.counts.evaluations += 1
+        return self.objective.shortfall(plan)

@@ -1,0 +1,30 @@
+"""The outcome by neighbourhood."""
+
+from typing import Any
+
+import numpy as np
+
+from wolbfem.arrays import Array
+from wolbfem.results.maps import Maps
+
+
+def by_neighbourhood(maps: Maps) -> list[dict[str, Any]]:
+    """Each cell belongs to the neighbourhood that holds its centre. One too small to hold any has no row."""
+    assert maps.place
+    mesh, areas = maps.mesh, maps.mesh.cell_measures()
+
+    def integrals(values: Array) -> Array:
+        return np.bincount(mesh.zone_of_cell, areas * values[mesh.cells].mean(axis=1), len(mesh.zones))
+
+    area, released = integrals(np.ones(len(mesh.points))), integrals(maps.release.sum(axis=0))
+    infected = integrals(maps.states["infected"][-1])
+    return [
+        {
+            "neighbourhood": name,
+            "hectares": float(area[i] / 1e4),
+            "released": float(released[i]),
+            "mean_infected": float(infected[i] / area[i]),
+        }
+        for i, name in enumerate(maps.place.names)
+        if area[i] > 0
+    ]

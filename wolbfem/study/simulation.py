@@ -1,0 +1,45 @@
+"""Running a release that is given."""
+
+import functools
+import math
+from collections.abc import Callable
+
+from numpy.typing import ArrayLike
+
+from wolbfem.arrays import Array
+from wolbfem.parallel import total
+from wolbfem.results.result import Result
+from wolbfem.scenario.scenario import Scenario
+from wolbfem.study.case import Case, densest
+from wolbfem.study.clock import Clock
+from wolbfem.study.level import Site
+from wolbfem.study.outcome import result_of
+
+Rate = Callable[[float, Array], ArrayLike]
+_WINDOWS = 200
+
+
+def run_simulation(case: Case, clock: Clock) -> Result:
+    plan_on = functools.cache(Site.given_plan)
+    level = case.level(case.resolve(plan_on, densest(plan_on)), densest(plan_on))
+    case.settle_on(level)
+    plan, feasible = plan_on(level.site), level.site.feasible()
+    if total(case.comm, plan > 1.01 * feasible.cap):
+        case.notes.add("This release exceeds release.max_density in places. It was run as given.")
+    if feasible.spent(plan).sum() > 1.01 * feasible.budget:
+        case.notes.add("This release exceeds release.budget. It was run as given.")
+    return result_of(case, level, "simulate", plan, case.settings.release.dates, clock)
+
+
+def with_rate(scenario: Scenario, rate: Rate) -> Scenario:
+    """u(t, x) as one release in each time step, taken at its middle. That keeps the second order."""
+    horizon, step = float(scenario.time.horizon), scenario.time.step
+    count = min(math.ceil(horizon / step - 1e-9), 10_000) if step else _WINDOWS
+    window = horizon / count
+
+    def density(number: int, x: Array) -> Array:
+        return window * rate((number + 0.5) * window, x)  # type: ignore[operator,return-value]
+
+    windows = {"times": None, "first": 0, "interval": window, "count": count, "duration": window, "move_dates": None}
+    windows |= {"budget_per_date": None, "density": [functools.partial(density, number) for number in range(count)]}  # type: ignore[dict-item]
+    return scenario.replace({f"release.{key}": value for key, value in windows.items()})

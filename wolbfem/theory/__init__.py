@@ -1,0 +1,1 @@
+"""What can be known without a mesh: ordinary differential equations and quadrature."""
