@@ -17,7 +17,7 @@ from wolbfem.terminal import showing_progress
 FAILED, BAD_INPUT, NOT_CONVERGED = 1, 2, 3
 
 app = typer.Typer(
-    help="Find where to release a limited stock of Wolbachia-carrying mosquitoes. Every command also runs under mpirun.",
+    help="Find where to release a limited stock of Wolbachia-carrying mosquitoes. Runs alike under mpirun.",
     epilog="Exit status: 0 done; 2 bad input; 3 saved but not converged; 1 anything else.",
     no_args_is_help=True,
     add_completion=False,
@@ -108,9 +108,8 @@ def init(
     """Write a commented starter scenario."""
     with _reporting_errors():
         written = wolbfem.init(output if output.suffix == ".toml" else output / path, town=town, overwrite=overwrite)
-    _say(
-        f"Wrote {written}. {'Name your boundary file in it, then run' if town else 'Next'}: wolbfem optimize {written} -o out"
-    )
+    then = "Name your boundary file in it, then run" if town else "Next"
+    _say(f"Wrote {written}. {then}: wolbfem optimize {written} -o out")
 
 
 @app.command()

@@ -44,7 +44,7 @@ def in_own_process[T](function: Callable[..., T], *arguments: Any, timeout: floa
         answer = pickle.loads(Path(folder, "answer").read_bytes())
     if isinstance(answer, Exception):
         raise answer
-    return answer  # type: ignore[no-any-return]
+    return answer
 
 
 def _serve() -> None:

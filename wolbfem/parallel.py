@@ -32,7 +32,7 @@ def reduced(comm: Comm, local: ArrayLike, op: MPI.Op = MPI.SUM) -> Array:
 
 
 def total(comm: Comm, local: ArrayLike) -> float:
-    return float(reduced(comm, np.sum(local)))
+    return float(reduced(comm, np.asarray(local).sum()))
 
 
 def largest(comm: Comm, local: ArrayLike) -> float:

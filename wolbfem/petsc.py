@@ -1,4 +1,4 @@
-"""Handing options to one PETSc object, and reading its verdicts."""
+"""PETSc, imported in the one order that works; handing it options, and reading its verdicts."""
 
 import itertools
 from collections.abc import Mapping

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
-from petsc4py import PETSc
 
 from wolbfem.arrays import Array, Indices
 from wolbfem.parallel import Comm
+from wolbfem.petsc import PETSc
 
 
 class Halo:

@@ -7,12 +7,14 @@ import numpy as np
 from wolbfem.arrays import Array, Indices
 from wolbfem.optimizers.feasible import Feasible
 from wolbfem.optimizers.objective import Objective, Point
+from wolbfem.optimizers.spectral import spectral_descent
 from wolbfem.parallel import largest, total
 from wolbfem.solve.lanczos import least_eigenpair, noise
 
 # Curvature times the natural step. Sliding a patch sideways is flat, and shows as far less than this of either sign.
 _FLAT = 0.02
-_ESCAPES = (0.5, -0.5, 0.1, -0.1, 0.02)  # in the plan's largest density
+_ESCAPES = (0.3, -0.3, 0.03, -0.03)  # in the plan's largest density
+_SETTLING = 6  # evaluations
 
 
 @dataclass(frozen=True)
@@ -28,11 +30,13 @@ def least_curvature(
     """Over changes of unit L² norm that keep the budget, and leave the plan as it is wherever it meets a bound."""
     comm, plan = feasible.comm, point.plan
     margin = 1e-6 * largest(comm, plan)
-    free = (plan > margin) & (plan < feasible.cap - margin)
+    # A node that is only on its way to a bound is not free.
+    pushed = feasible.project(plan - feasible.natural_step(point) * point.slope)
+    free = (np.minimum(plan, pushed) > margin) & (np.maximum(plan, pushed) < feasible.cap - margin)
     groups = [(dates, total(comm, free[dates] @ feasible.mass)) for dates, _ in feasible.binding_groups(point)]
     groups = [(dates, measure) for dates, measure in groups if measure > 0]
     freedom = int(total(comm, free)) - len(groups)
-    if freedom < 1:
+    if freedom < 1 or not feasible.natural_step(point):
         return Curvature(None, 0 * plan, False)
 
     def confined(change: Array) -> Array:
@@ -59,7 +63,9 @@ def escape(objective: Objective, feasible: Feasible, point: Point, curvature: Cu
     """A better plan along the direction of negative curvature, if there is one."""
     unit = curvature.direction * largest(feasible.comm, point.plan) / largest(feasible.comm, abs(curvature.direction))
     for size in _ESCAPES:
-        plan = feasible.rescaled(feasible.project(point.plan + size * unit))
-        if objective.value(plan) < point.value - 1e-9 * abs(point.value):
-            return plan
+        start = Point.at(objective, feasible.rescaled(feasible.project(point.plan + size * unit)))
+        # The way down is curved, so a straight step along it leaves the valley's floor, and must first return there.
+        settled, _ = spectral_descent(objective, feasible, start, _SETTLING, 0.0, lambda *_: False)
+        if settled.value < point.value - 1e-9 * abs(point.value):
+            return settled.plan
     return None

@@ -3,7 +3,7 @@ derivative of the best value.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -63,9 +63,9 @@ def move_dates(best_value: BestValue, calendar: Calendar, dates: Array, toleranc
     """The result's `plan` holds the dates."""
     dates, earlier = calendar.project(dates), np.inf
     for _ in range(_MOST_ROUNDS):
-        function, near = _Function(best_value(dates)), _Near(**vars(replace(calendar)), anchor=dates)
+        function, near = _Function(best_value(dates)), _Near(**vars(calendar), anchor=dates)
         start = Point(dates, *function.gradient(dates))
-        point = spectral_descent(function, near, start, _EVALUATIONS_IN_A_ROUND, tolerance, monitor)[0]  # type: ignore[arg-type]
+        point = spectral_descent(function, near, start, _EVALUATIONS_IN_A_ROUND, tolerance, monitor)[0]
         residual = calendar.residual(point)
         if residual <= tolerance or monitor(point, residual) or min(start.value, earlier) <= point.value:
             break

@@ -27,6 +27,7 @@ class Feasible:
     cap: Array
     date_caps: Array  # infinite where there is none
     budget: float
+    negligible: float = 0.0  # a J this small cannot be bettered: its gradient is rounding error
 
     def inner(self, a: Array, b: Array) -> float:
         return total(self.comm, (a * b) @ self.mass)
@@ -106,7 +107,7 @@ class Feasible:
         """The step against the gradient that changes a plan by about its own size."""
         size, pull = reduced(self.comm, np.sum(point.plan * [point.plan, np.abs(point.slope)], axis=1) @ self.mass)
         steepest = largest(self.comm, np.abs(point.slope) * (self.cap > 0))
-        if steepest < 1e-250 or self.stock == 0:
+        if steepest < 1e-250 or self.stock == 0 or abs(point.value) < self.negligible:
             return 0.0
         if size == 0 or pull == 0:
             return largest(self.comm, self.even()) / steepest

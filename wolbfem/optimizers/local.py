@@ -67,7 +67,7 @@ class LocalSolver:
         chosen = {
             name.lstrip("-"): value for name, value in self.options.items() if name.lstrip("-").startswith("tao_")
         }
-        method = NEWTON if str(chosen.get("tao_type")).startswith("bn") else QUASI_NEWTON
+        method = NEWTON if chosen.get("tao_type") in ("bntr", "bntl", "bnls") else QUASI_NEWTON
         return {"tao_max_it": _ITERATIONS_IN_A_RUN, **method, **chosen}
 
     def _watch(self, point: Point, residual: float) -> bool:

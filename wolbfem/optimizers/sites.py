@@ -11,6 +11,7 @@ from wolbfem.parallel import Comm, largest, reduced
 from wolbfem.solve.lanczos import noise
 
 _LEAST, _MOST = 40, 4000
+PROFILE_WIDTH = 1.813  # the integral of `profile` across a band, in radii
 
 
 @dataclass(frozen=True)

@@ -2,107 +2,88 @@
 
 import heapq
 import itertools
-import math
 from collections.abc import Callable
 
 import numpy as np
 
 from wolbfem.arrays import Array
+from wolbfem.optimizers import patterns
 from wolbfem.optimizers.patches import Patches
-from wolbfem.optimizers.sites import distances_to
+from wolbfem.optimizers.patterns import Random
+from wolbfem.optimizers.sites import distances_to, profile
 from wolbfem.solve.lanczos import noise
 
-Random = np.random.Generator
-_FEW = 4  # patches: up to this, a plan's quality hangs on which walls and corners it uses
+FEW = 4  # discs: up to this, a plan's quality hangs on which walls and corners it uses
+_TRIALS = 6  # of a pattern or a change, each costing one forward solve, for the one that is descended from
 
 
 def fresh_start(patches: Patches, number: int, random: Random) -> Array:
-    feasible = patches.land.feasible
+    land, few = patches.land, patches.count <= FEW
     if number == 0:  # the even spread is a stationary point, so it needs a nudge
-        return feasible.rescaled(feasible.even() * (1 + 0.2 * noise(patches.sites.of_node)))
-    few = patches.count <= _FEW
-    level = patches.level * random.uniform(0.8, 1.25)
-    dates, least = len(feasible.date_caps), patches.waves(level)
-    stacked = least if number % 3 else int(random.integers(least, dates + 1))
-    if not few and number % 6 == 5:
-        return patches.plan(_lattice(patches, patches.count * random.uniform(0.9, 1.3), random), level, stacked)
-    size = random.uniform(0.45, 1.5) if few else random.uniform(0.7, 1.1)
-    thrift = random.choice([1.0, 1.5, 2.5]) if few else random.uniform(0.9, 1.3)
+        return land.feasible.rescaled(land.feasible.even() * (1 + 0.2 * noise(patches.sites.of_node)))
+    in_bands = land.dimension > 1 and (number % 8 == 4 if few else number % 3 != 0)
+    level = patches.band.level if in_bands else patches.disc.level * random.uniform(0.8, 1.25)
+    least = patches.least_stacked(level)
+    stacked = least if number % 5 > 1 else int(random.integers(least, len(patches.nothing) + 1))
+    if in_bands:
+        plans = (patches.plan(patterns.bands(patches, random), level, stacked) for _ in range(2 * _TRIALS))
+        return min(plans, key=land.objective.value)
+    if not few and number % 4 == 2:
+        return patches.plan(patterns.lattice(patches, patches.count * random.uniform(0.7, 1.2), random), level, stacked)
+    size = random.uniform(0.45, 1.5) if few else random.uniform(0.8, 1.3)
+    thrift = float(random.choice([1.0, 1.5, 2.5]) if few else random.uniform(0.9, 1.3))
     # The first sites are the corners. Each gets its turn, since the cheapest need not be the best.
-    first = [number // 2 % min(12, len(patches.costs))] if few and number % 2 else []
-    return patches.plan(patches.sites.places[_greedy(patches, first, size, thrift, random)], level, stacked)
+    first = number // 2 % min(12, len(patches.costs)) if few and number % 2 else None
+    return patches.plan(patterns.greedy_discs(patches, first, size, thrift, random), level, stacked)
 
 
 def centred_start(patches: Patches, shape: Callable[[Array], Array], in_a_corner: bool) -> Array:
     """A radial density, such as a bubble's, at the cheapest site or in the most open ground."""
-    site = int(patches.merits(patches.wanted, 2.5 if in_a_corner else 0.0).argmax())
-    plan = 0 * patches.land.feasible.even()
-    plan[0] = shape(distances_to(patches.land.x, patches.sites.places[[site]]))
+    plan = patches.nothing.copy()
+    plan[0] = shape(_from_site(patches, int(patches.merits(patches.wanted, 2.5 if in_a_corner else 0.0).argmax())))
     return patches.land.feasible.rescaled(plan)
 
 
 def best_lattices(patches: Patches) -> list[Array]:
     """The best three regular lattices of equal discs, over their number, density and offset."""
-    random, objective = np.random.default_rng(0), patches.land.objective
+    random, level = np.random.default_rng(0), patches.disc.level
     plans = (
         patches.plan(
-            _lattice(patches, patches.count * more, random), patches.level * denser, patches.waves(patches.level)
+            patterns.lattice(patches, patches.count * more, random), level * denser, patches.least_stacked(level)
         )
-        for more, denser in itertools.product((0.6, 0.7, 0.8, 0.9, 1.0, 1.1, 1.25, 1.4), (0.8, 1.0, 1.2))
+        for more, denser in itertools.product(0.3 * 1.15 ** np.arange(12), (0.75, 0.87, 1.0, 1.15))
     )
-    return heapq.nsmallest(3, plans, key=objective.value)
+    return heapq.nsmallest(3, plans, key=patches.land.objective.value)
 
 
 def changed(patches: Patches, plan: Array, wanted: Array, random: Random) -> Array:
     """The plan with a patch added, removed or moved. `wanted` is its shortfall at the sites."""
-    feasible, (centres, nearest) = patches.land.feasible, patches.found_in(plan)
-    kind = random.choice(["add", "remove", "move", "move"]) if len(centres) > 1 else random.choice(["add", "move"])
-    plan, date = plan.copy(), int(random.choice(len(plan), p=feasible.spent(plan) / feasible.spent(plan).sum()))
-    if kind != "add":
-        # A patch is least missed where little is left wanting around it.
-        crowding = np.argsort(
-            np.argsort(patches.merits(wanted, 1.0)[centres] / patches.merits(patches.wanted)[centres])
-        )
-        gone = nearest == np.argmin(crowding * random.uniform(size=len(centres)) + random.uniform(size=len(centres)))
-        date = int(feasible.spent(plan * gone).argmax())
-        plan[:, gone] = 0
-    if kind != "remove":
-        site = int(np.argmax(patches.merits(wanted, random.uniform(1, 1.5)) * _jitter(patches, 0.3, random)))
-        plan = np.maximum(plan, patches.single(site, patches.level, patches.radius, date))
-    return feasible.rescaled(plan)
+    objective, feasible, disc = patches.land.objective, patches.land.feasible, patches.disc
+    kind = random.choice(["add", "remove", "move", "move"]) if patches.count > 1 else "move"
+    stock = patches.sites.sums(plan.sum(axis=0) * feasible.mass)
+    date = int(random.choice(len(plan), p=feasible.spent(plan) / feasible.spent(plan).sum()))
+
+    def without_a_patch() -> Array:
+        distance = _from_site(patches, int(random.choice(len(stock), p=stock / stock.sum())))
+        return plan * (1 - profile(distance, disc.radius * random.uniform(1, 2)))
+
+    def with_a_patch() -> Array:
+        merits = patches.merits(wanted, random.uniform(1, 1.8)) * patterns.jitter(patches, 0.3, random)
+        distance, radius = _from_site(patches, int(merits.argmax())), disc.radius * random.uniform(0.5, 1.1)
+        return np.maximum(plan, patches.single(distance, disc.level, radius, date))
+
+    def best(change: Callable[[], Array], sign: int) -> Array:
+        """The one that gains the most for each mosquito added, or loses the least for each taken."""
+        value, spent = objective.value(plan), feasible.spent(plan).sum()
+
+        def rate(trial: Array) -> float:
+            return float((objective.value(trial) - value) / max(sign * (feasible.spent(trial).sum() - spent), 1e-300))
+
+        return min((change() for _ in range(_TRIALS)), key=rate)
+
+    plan = plan if kind == "add" else best(without_a_patch, -1)
+    return feasible.rescaled(plan if kind == "remove" else best(with_a_patch, 1))
 
 
-def _jitter(patches: Patches, size: float, random: Random) -> Array:
-    return np.asarray(np.exp(size * random.standard_normal(len(patches.costs))))
-
-
-def _greedy(patches: Patches, first: list[int], size: float, thrift: float, random: Random) -> list[int]:
-    """Sites, each the best given those before, until the stock runs out. `size` multiplies every patch's cost."""
-    chosen, wanted, left = list[int](), patches.wanted, patches.land.feasible.stock
-    jitter, spacing = _jitter(patches, 0.05, random), random.uniform(0.95, 1.3)
-    while len(chosen) < len(wanted):
-        site = first.pop() if first else int(np.argmax(patches.merits(wanted, thrift) * jitter))
-        if chosen and left < size * patches.costs[site] / 2:
-            break
-        chosen.append(site)
-        wanted, left = patches.after(wanted, site, spacing), left - size * patches.costs[site]
-    return chosen
-
-
-def _lattice(patches: Patches, count: float, random: Random) -> Array:
-    """About `count` points of a lattice that lie in the domain: hexagonal in the plane, else cubic."""
-    land, places = patches.land, patches.sites.places
-    measure = patches.sites.sums(land.feasible.mass * (land.feasible.cap > 0))
-    axes = np.sort(np.argsort(-np.ptp(places, axis=0), kind="stable")[: land.dimension])
-    steps = np.array([1, math.sqrt(3) / 2] if land.dimension == 2 else [1.0] * land.dimension)
-    steps *= (measure.sum() / count / steps.prod()) ** (1 / land.dimension)
-    origin = places[:, axes].min(axis=0) + steps * random.uniform(size=land.dimension)
-    cell = np.rint((places[:, axes] - origin) / steps)
-    if land.dimension == 2:  # every other row is shifted by half a step
-        shift = cell[:, 1] % 2 / 2
-        cell[:, 0] = np.rint((places[:, axes[0]] - origin[0]) / steps[0] - shift) + shift
-    _, first, which = np.unique(cell, axis=0, return_index=True, return_inverse=True)
-    filled = np.bincount(which.ravel(), measure) / steps.prod()
-    points = places[first]
-    points[:, axes] = origin + cell[first] * steps
-    return np.asarray(points[filled >= min(0.5, filled.max())])
+def _from_site(patches: Patches, site: int) -> Array:
+    return distances_to(patches.land.x, patches.sites.places[[site]])

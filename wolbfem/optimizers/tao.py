@@ -9,20 +9,16 @@ budget. TAO's variable is √m·u, in which the Euclidean norm is that of L², w
 from collections.abc import Mapping
 from typing import Any
 
-from mpi4py import MPI  # noqa: F401  (loads libmpi for petsc4py)
-
 import numpy as np
-from petsc4py import PETSc
 
 from wolbfem.arrays import Array
 from wolbfem.errors import InputError
-from wolbfem.journal import log
 from wolbfem.optimizers.feasible import Feasible
 from wolbfem.optimizers.objective import Monitor, Objective, Point
 from wolbfem.parallel import total
-from wolbfem.petsc import configure, reason_in_words
+from wolbfem.petsc import PETSc, configure
 
-QUASI_NEWTON = {"tao_type": "bqnls", "tao_bqnls_mat_lmvm_hist_size": 20, "tao_bqnls_mat_lmvm_scale_type": "scalar"}
+QUASI_NEWTON = {"tao_type": "blmvm"}
 NEWTON = {
     "tao_type": "bntr",
     "tao_bnk_pc_type": "none",
@@ -139,7 +135,7 @@ def tao_descent(
     monitor: Monitor,
     options: Mapping[str, Any],
 ) -> Point:
-    """`step` estimates the inverse curvature. The monitor may see plans a little outside the box; the result is in it."""
+    """`step` estimates the inverse curvature. The monitor may see plans just outside the box."""
     run = _Run(objective, feasible, start, step, tolerance, monitor)
 
     def vector(plan: Array) -> Any:
@@ -158,7 +154,6 @@ def tao_descent(
         tao.setHessian(run.place_hessian, hessian)
         tao.setConvergenceTest(run.test)
         tao.solve()
-        log.debug("TAO: %s", reason_in_words(PETSc.TAO.ConvergedReason, tao.getConvergedReason()))
     except PETSc.Error as error:
         if run.failure is None:
             raise InputError(f"solver.petsc_options: TAO failed as {options['tao_type']}: {error}") from None

@@ -36,7 +36,7 @@ def style() -> AbstractContextManager[None]:
 
 def new_figure(width: float, height: float) -> Figure:
     """Not through pyplot, so that no display is ever looked for."""
-    return Figure(figsize=(width, height), layout="constrained")
+    return Figure(figsize=(width, height), layout="compressed")
 
 
 def is_straight(mesh: CellMesh) -> bool:
@@ -89,6 +89,7 @@ def _draw_in_plane(axes: Any, mesh: CellMesh, values: Array, look: dict[str, Any
         axes.add_collection(
             LineCollection(segments, array=values[mesh.cells].mean(1), linewidths=6.5, capstyle="round", **look)
         )
+        axes.margins(0.05, 0.2)
         axes.autoscale()
     else:
         triangles = Triangulation(x, y, mesh.simplices)

@@ -59,7 +59,7 @@ def _date_label(summary: Summary, date: int) -> str:
 
 
 def _profiles(summary: Summary, maps: Maps, tables: Tables) -> Figure:
-    figure = new_figure(12, 3.8)
+    figure = new_figure(12, 4.3)
     release, infected, spread = _panels(figure, 3, 3)
     dates = _shown_dates(summary)
     for date, colour in zip(dates, mpl.colormaps[RELEASE_COLOURS](np.linspace(0.85, 0.35, len(dates))), strict=True):
@@ -73,8 +73,8 @@ def _profiles(summary: Summary, maps: Maps, tables: Tables) -> Figure:
         drawing.draw_curve(infected, maps.mesh, maps.states["infected"][frame], color=colour, label=label)
     release.set(title="Release density", xlabel="x")
     infected.set(title="Infected share", xlabel="x", ylim=(-0.02, 1.02))
-    release.legend()
-    infected.legend()
+    for axes in (release, infected):
+        axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.16), ncols=3, fontsize=8)
     _draw_spread(spread, summary, tables)
     return figure
 
@@ -83,7 +83,7 @@ def _maps(summary: Summary, maps: Maps, tables: Tables) -> Figure:
     dates, factor = _shown_dates(summary), _HECTARE if maps.place else 1.0
     columns = 3 if len(dates) in (1, 3, 4, 7) else 4
     rows = math.ceil((len(dates) + 2) / columns)
-    figure = new_figure(13, 0.5 + rows * (11.5 / columns * max(drawing.aspect(maps.mesh), 0.6) + 0.9))
+    figure = new_figure(13, 0.6 + rows * (12 / columns * max(drawing.aspect(maps.mesh), 0.5) + 1.3))
     *panels, spread = _panels(figure, len(dates) + 2, columns)
     top = factor * maps.release.max() or 1.0
     views = [(factor * maps.release[date], RELEASE_COLOURS, top) for date in dates]
@@ -96,7 +96,7 @@ def _maps(summary: Summary, maps: Maps, tables: Tables) -> Figure:
     for axes, colour, title, label in zip(panels, colours, titles, labels, strict=True):
         axes.set_title(title)
         figure.colorbar(colour, ax=axes, location="bottom", shrink=0.6, aspect=30, label=label)
-    spread.set_box_aspect(0.8)
+    spread.set_box_aspect(float(np.clip(drawing.aspect(maps.mesh), 0.5, 1)))
     _draw_spread(spread, summary, tables)
     return figure
 

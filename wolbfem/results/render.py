@@ -47,7 +47,7 @@ def _render(mesh: CellMesh, views: Sequence[View]) -> list[Array]:
     grid, images = grid_of(mesh), []
     # Look from the side of the release, a little askew so that three faces show.
     focus = np.average(mesh.points, axis=0, weights=views[0][0] + 1e-9 * views[0][2]) - mesh.points.mean(axis=0)
-    direction = np.where(focus < -1e-3 * np.ptp(mesh.points), -1, 1) * (1.0, 0.7, 0.55)
+    direction = np.where(focus < -0.08 * np.ptp(mesh.points, axis=0), -1, 1) * (1.0, 0.7, 0.55)
     for values, colours, top in views:
         grid.point_data["value"] = values
         plotter, surface = _plotter(800), grid.extract_surface(**_surface_options(grid))

@@ -35,10 +35,9 @@ def as_json(tree: Any, indent: int | None = None) -> str:
 
 def write_maps(maps: Maps, folder: Path) -> None:
     mesh, place = maps.mesh, maps.place
-    about = {"cell_type": mesh.cell_type, "zones": mesh.zones}
-    about |= (
-        {"place": {"crs": place.crs, "names": place.names, "areas": [a.hex() for a in place.areas]}} if place else {}
-    )  # type: ignore[dict-item]
+    about: dict[str, Any] = {"cell_type": mesh.cell_type, "zones": mesh.zones}
+    if place:
+        about["place"] = {"crs": place.crs, "names": place.names, "areas": [area.hex() for area in place.areas]}
     arrays: dict[str, Any] = {"points": mesh.points, "cells": mesh.cells, "zone_of_cell": mesh.zone_of_cell}
     arrays |= {"dates": maps.dates, "release": maps.release, "times": maps.times}
     arrays |= {f"{group}/{name}": values for group in _GROUPS for name, values in getattr(maps, group).items()}

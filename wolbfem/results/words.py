@@ -1,5 +1,6 @@
 """A summary in plain words."""
 
+import itertools
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -48,7 +49,8 @@ def _outcome(row: Summary) -> str:
 
 def _plan(s: Summary) -> Iterator[str]:
     yield f"{headline(s)}."
-    yield f"At the horizon {share(s['mean_infected'])} of the mosquitoes are infected, on average, and J = {number(s['objective'])}."
+    mean = share(s["mean_infected"])
+    yield f"At the horizon {mean} of the mosquitoes are infected, on average, and J = {number(s['objective'])}."
     dates = list(zip(s["dates"], s["spent_by_date"], strict=True))
     when = f" at {moment(s, dates[0][0])}" if len(dates) == 1 else f" over {len(dates)} dates"
     yield f"The plan releases {number(s['budget_used'])}{when}."
@@ -75,7 +77,10 @@ def _optimum(s: Summary) -> Iterator[str]:
             )
             yield f"{label} gives {share(s[f'{name}_mean_infected'])} infected and J = {number(theirs)}; {verdict}."
     yield from (f"If {row['loss']:.0%} fewer survive release: {_outcome(row)}." for row in s["fragility"])
-    if s["multiplier"] > 0:
+    if s["command"] == "budget":  # its objective is the uninfected share
+        gain = max(s["date_multipliers"]) / s["total_weight"]
+        yield f"One more mosquito would raise the mean infected share by {number(gain)}, at the margin."
+    elif s["multiplier"] > 0:
         yield f"One more mosquito would lower J by {number(s['multiplier'])} (λ), at the margin."
     elif max(s["date_multipliers"]) > 0:
         yield f"One more mosquito on the best date would lower J by {number(max(s['date_multipliers']))} (λ)."
@@ -86,7 +91,7 @@ def _optimum(s: Summary) -> Iterator[str]:
         cause = f"stopped by {s['stopped_by']}" if s["stopped_by"] else "no step made further progress"
         yield f"NOT CONVERGED ({cause}): {effort}. This is the best plan so far."
     elif s["least_curvature"] is None:
-        yield f"Converged: {effort}. The limits leave nothing free, so this is a local minimum."
+        yield f"Converged: {effort}. No change is left that could lower J: a local minimum."
     else:
         yield f"Converged: {effort}. The least curvature is {number(s['least_curvature'])}: a {s['point']}."
 
@@ -96,52 +101,53 @@ def _budget(s: Summary) -> Iterator[str]:
         yield f"No stock reaches {share(s['target'])} infected by the horizon under these caps."
         yield f"Releasing all that they allow reaches {share(s['mean_infected'])}."
     else:
-        yield f"The least stock found to reach {share(s['target'])} infected by the horizon is {number(s['least_budget'])}."
+        least = number(s["least_budget"])
+        yield f"The least stock found to reach {share(s['target'])} infected by the horizon is {least}."
         yield from _plan(s)
 
 
 def _analysis(s: Summary) -> Iterator[str]:
     if "hypotheses" in s:
-        yield f"Threshold θ = {number(s['theta'])}, reached by releasing G(θ) = {number(s['threshold_density'])}; θ_c = {number(s['theta_c'])}."
+        theta, density, theta_c = (number(s[key]) for key in ("theta", "threshold_density", "theta_c"))
+        yield f"Threshold θ = {theta}, reached by releasing G(θ) = {density}; θ_c = {theta_c}."
         yield f"Front speed: {number(s['front_speed'])}."
-        failing = [name for name, holds in s["hypotheses"].items() if not holds]
-        yield (
-            f"Of the paper's hypotheses, these fail: {'; '.join(failing)}."
-            if failing
-            else "The paper's hypotheses on f and g all hold."
-        )
-        yield "Bubbles, as radius and cost:"
-        for alpha in dict.fromkeys(row["alpha"] for row in s["bubbles"]):
-            cells = [
-                f"{row['dimension']}D "
-                + (f"{number(row['radius'])}, {number(row['cost'])}" if row["cost"] else "none exists")
-                for row in s["bubbles"]
-                if row["alpha"] == alpha
-            ]
-            yield f"  α = {alpha:<6.4g}" + "".join(f"{cell:26}" for cell in cells).rstrip()
-        if best := s["cheapest_bubble"]:
-            yield f"The cheapest under the cap has α = {best['alpha']:.4g}, radius {number(best['radius'])} and cost {number(best['cost'])}."
-            fits = {True: "fits", False: "does not fit"}
-            budget = "" if best["fits_budget"] is None else f", and {fits[best['fits_budget']]} the budget"
-            yield f"It {fits[best['fits_domain']]} in the domain{budget}. Against a wall a part of it is enough."
-        else:
-            yield f"No bubble in {s['dimension']}D stays under the cap. A bubble is sufficient for invasion, not necessary."
-    if s["uniform_curvature"] is not None:
-        kind = "a saddle" if s["uniform_curvature"] < 0 else "no saddle"
-        yield f"The uniform release has least curvature {number(s['uniform_curvature'])} by the discrete Hessian: {kind}."
+        failing = "; ".join(name for name, holds in s["hypotheses"].items() if not holds)
+        yield f"Of the paper's hypotheses, these fail: {failing}." if failing else "The paper's hypotheses all hold."
+        yield from _bubbles(s)
+    if (curvature := s["uniform_curvature"]) is not None:
+        kind = "a saddle" if curvature < 0 else "no saddle"
+        yield f"The uniform release has least curvature {number(curvature)} by the discrete Hessian: {kind}."
     if s["uniform_curvature_formula"] is not None:
         yield f"The eigenmode formula gives {number(s['uniform_curvature_formula'])}."
-        yield from (
-            f"  mode {i}: {number(m['curvature'])} (with the paper's sign, {number(m['paper'])})"
-            for i, m in enumerate(s["modes"], 1)
-        )
+        for i, mode in enumerate(s["modes"], 1):
+            yield f"  mode {i}: {number(mode['curvature'])} (with the paper's sign, {number(mode['paper'])})"
+
+
+def _bubbles(s: Summary) -> Iterator[str]:
+    def cell(row: Summary) -> str:
+        size = f"{number(row['radius'])}, {number(row['cost'])}" if row["cost"] else "none exists"
+        return f"{row['dimension']}D {size:22}"
+
+    yield "Bubbles, as radius and cost:"
+    for alpha, rows in itertools.groupby(s["bubbles"], lambda row: row["alpha"]):
+        yield f"  α = {alpha:<6.4g}" + "".join(map(cell, rows)).rstrip()
+    if best := s["cheapest_bubble"]:
+        size = f"radius {number(best['radius'])} and cost {number(best['cost'])}"
+        yield f"The cheapest under the cap has α = {best['alpha']:.4g}, {size}."
+        fits = {True: "fits", False: "does not fit"}
+        budget = "" if best["fits_budget"] is None else f", and {fits[best['fits_budget']]} the budget"
+        yield f"It {fits[best['fits_domain']]} in the domain{budget}. Against a wall a part of it is enough."
+    else:
+        yield f"No bubble in {s['dimension']}D stays under the cap. A bubble is sufficient for invasion, not necessary."
 
 
 def _verification(s: Summary) -> Iterator[str]:
+    gradient, hessian = number(s["gradient_rate"]), number(s["hessian_rate"])
     yield "The derivatives are right." if s["verified"] else "The derivatives FAILED their test."
-    yield f"Taylor rates: {number(s['gradient_rate'])} with the gradient (2 is exact), {number(s['hessian_rate'])} with the Hessian (3)."
+    yield f"Taylor rates: {gradient} with the gradient (2 is exact), {hessian} with the Hessian (3)."
     mesh = "unknown, since the mesh is fixed" if s["mesh_error"] is None else f"{s['mesh_error']:.2g}"
-    yield f"J = {number(s['objective'])}. Its relative error from the step is about {s['step_error']:.2g}; from the mesh, {mesh}."
+    yield f"J = {number(s['objective'])}."
+    yield f"Its relative error from the step is about {s['step_error']:.2g}; from the mesh, {mesh}."
     yield f"One objective and gradient takes {s['gradient_seconds']:.3g} s."
 
 

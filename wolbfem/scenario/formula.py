@@ -39,8 +39,14 @@ _ROUGH: dict[str, Operation] = {
     "where": (np.where, 3),
 }
 FUNCTIONS = _SMOOTH | _ROUGH
-_ARITHMETIC = {ast.Add: np.add, ast.Sub: np.subtract, ast.Mult: np.multiply, ast.Div: np.divide, ast.Pow: np.power}
-_SIGNS = {ast.USub: np.negative, ast.UAdd: np.positive}
+_ARITHMETIC: dict[type, Callable[..., Any]] = {
+    ast.Add: np.add,
+    ast.Sub: np.subtract,
+    ast.Mult: np.multiply,
+    ast.Div: np.divide,
+    ast.Pow: np.power,
+}
+_SIGNS: dict[type, Callable[..., Any]] = {ast.USub: np.negative, ast.UAdd: np.positive}
 _OPERATORS: dict[type, Callable[..., Any]] = {
     **_ARITHMETIC,
     **_SIGNS,

@@ -7,7 +7,7 @@ import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, cast
 
 import numpy as np
 from pydantic import BeforeValidator, PlainValidator, ValidationInfo
@@ -62,7 +62,7 @@ def read_number(value: object, allowed: Range, powers: tuple[int, int] | None, i
         value = read_text_value(value, nesting_limit(info))
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise InputError(f"expected a number, not {str(getattr(value, 'text', value))[:60]!r}")
-    if not abs(value) <= _MAGNITUDE:
+    if not -_MAGNITUDE <= cast(float, value) <= _MAGNITUDE:
         raise InputError(f"must be a finite number, no larger than {_MAGNITUDE:g}")
     number = value if isinstance(value, float) and not isinstance(value, np.floating) else float(value)
     if powers and (fault := dimension_fault(number, powers)):

@@ -5,6 +5,8 @@
  */
 #include <string.h>
 
+enum { SCATTER_FORWARD, INSERT_VALUES }; /* as in PETSc, whose headers a user may not have */
+
 typedef double lanes __attribute__((vector_size(64), aligned(8)));
 
 typedef struct {
@@ -14,7 +16,9 @@ typedef struct {
     const int *rest_end, *rest_column;
     const lanes *rest_value;
     double *input, *work[2];
-    void (*update_ghosts)(int);  /* of one work vector; null on a single rank */
+    /* PETSc's ghosted Vec around each work vector, and VecGhostUpdateBegin and End. Null on a single rank. */
+    void *ghosted[2];
+    int (*begin_update)(void *, int, int), (*end_update)(void *, int, int);
 } Matrix;
 
 /* older = weight * input + scale * 2X newer - older */
@@ -36,14 +40,19 @@ static void term(const Matrix *m, double weight, double scale, const double *res
     }
 }
 
-void apply_series(const Matrix *m, long degree, const double *weights, double *y) {
+/* Returns PETSc's error code. */
+int apply_series(const Matrix *m, long degree, const double *weights, double *y) {
     if (m->rows) memcpy(m->input, y, sizeof(double) * m->rows);
     for (long i = 0; i < 8 * m->slices; i++) m->work[0][i] = weights[degree] * m->input[i];
     memset(m->work[1], 0, sizeof(double) * m->length);
     int newer = 0;
     for (long k = degree - 1; k >= 0; k--, newer = !newer) {
-        if (m->update_ghosts) m->update_ghosts(newer);
+        if (m->ghosted[newer]) {
+            int error = m->begin_update(m->ghosted[newer], INSERT_VALUES, SCATTER_FORWARD);
+            if (error || (error = m->end_update(m->ghosted[newer], INSERT_VALUES, SCATTER_FORWARD))) return error;
+        }
         term(m, weights[k], k ? 1.0 : 0.5, m->work[newer], m->work[!newer]);
     }
     if (m->rows) memcpy(y, m->work[newer], sizeof(double) * m->rows);
+    return 0;
 }

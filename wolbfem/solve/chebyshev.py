@@ -6,17 +6,16 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
-from petsc4py import PETSc
 
 from wolbfem.arrays import Array
 from wolbfem.domain.operator import Laplacian
 from wolbfem.parallel import shared_failure
+from wolbfem.petsc import PETSc
 from wolbfem.solve.compiler import load_kernel, source_of
 from wolbfem.solve.reaction import address
 
 _ROWS = 8  # in a slice
 _LEAST_BAND = 4  # entries on one diagonal of a slice, for it to be stored as a band
-_GhostUpdate = ctypes.CFUNCTYPE(None, ctypes.c_int)
 
 
 class _Matrix(ctypes.Structure):
@@ -24,7 +23,7 @@ class _Matrix(ctypes.Structure):
         *((name, c_long) for name in ("rows", "slices", "length")),
         *((name, c_void_p) for name in ("bands_end", "band_column", "band_value")),
         *((name, c_void_p) for name in ("rest_end", "rest_column", "rest_value", "input", "work0", "work1")),
-        ("update_ghosts", _GhostUpdate),
+        *((name, c_void_p) for name in ("ghosted0", "ghosted1", "begin_update", "end_update")),
     )
 
 
@@ -40,16 +39,18 @@ class ProductBasis:
         work = [_aligned(length) for _ in range(3)]
         self._arrays = [*_sliced(scipy.sparse.coo_array(doubled), slices), *work]
         self.bytes_per_term = sum(array.nbytes for array in self._arrays) + 8 * rows  # one vector is also written
-        update = _GhostUpdate()
+        pointers = [array.ctypes.data for array in self._arrays]
         if comm.size > 1:
-            ghosts = laplacian.halo.ghosts.astype(PETSc.IntType)
-            vectors = [PETSc.Vec().createGhostWithArray(ghosts, w, (rows, None), comm=comm) for w in work[1:]]
-            update = _GhostUpdate(lambda which: vectors[which].ghostUpdate())
-        self._matrix = ctypes.pointer(_Matrix(rows, slices, length, *(a.ctypes.data for a in self._arrays), update))
+            ghosts, petsc = laplacian.halo.ghosts.astype(PETSc.IntType), ctypes.CDLL(PETSc.__file__)
+            self._ghosted = [PETSc.Vec().createGhostWithArray(ghosts, w, (rows, None), comm=comm) for w in work[1:]]
+            pointers += [vector.handle for vector in self._ghosted]
+            pointers += [ctypes.cast(f, c_void_p) for f in (petsc.VecGhostUpdateBegin, petsc.VecGhostUpdateEnd)]
+        self._matrix = ctypes.pointer(_Matrix(rows, slices, length, *pointers))
 
     def apply(self, weights: Array, y: Array) -> None:
         """Replace y by Σ weights[k] T_k(X) y."""
-        self._apply(self._matrix, len(weights) - 1, address(weights), address(y))
+        if error := self._apply(self._matrix, len(weights) - 1, address(weights), address(y)):
+            raise PETSc.Error(error)
 
 
 def _aligned(count: int) -> Array:

@@ -14,6 +14,8 @@ from wolbfem.errors import SolverError
 from wolbfem.files import cache_folder, locked, replacing
 
 _FLAGS = ("-O3", "-std=gnu11", "-fno-math-errno", "-ffp-contract=fast", "-fPIC", "-shared", "-w")
+# Tried in turn: not every compiler knows every processor.
+_TUNINGS = (("-march=native", "-fschedule-insns", "-fsched-pressure"), ("-march=native",), ())
 
 
 def source_of(name: str) -> str:
@@ -25,7 +27,7 @@ def load_kernel(source: str) -> ctypes.CDLL:
     """Not collective: the first process to take the lock compiles, and the others find its work."""
     compiler = shlex.split(os.environ.get("CC") or "cc")
     # The processor is part of the key, since the nodes of a cluster share a home folder but may differ.
-    key = hashlib.sha256(repr((source, compiler, _FLAGS, _processor())).encode()).hexdigest()[:32]
+    key = hashlib.sha256(repr((source, compiler, _FLAGS, _TUNINGS, _processor())).encode()).hexdigest()[:32]
     folder = cache_folder("kernels")
     library = folder / f"{key}.so"
     if not library.exists():
@@ -37,7 +39,7 @@ def load_kernel(source: str) -> ctypes.CDLL:
 
 def _compile(compiler: list[str], source: str, library: Path) -> None:
     with replacing(library) as draft:
-        for tuning in (["-march=native"], []):  # not every compiler knows every processor
+        for tuning in _TUNINGS:
             command = [*compiler, *_FLAGS, *tuning, "-x", "c", "-", "-o", str(draft), "-lm"]
             try:
                 done = subprocess.run(command, input=source, capture_output=True, text=True, check=False)

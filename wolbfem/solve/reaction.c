@@ -8,7 +8,7 @@
 #include <string.h>
 
 #define V (N + 2)
-#define LANES 16
+#define LANES 8
 #define INLINE static inline __attribute__((always_inline))
 #define EACH(i, count) _Pragma("GCC unroll 8") for (int i = 0; i < (count); i++)
 #define LANEWISE(result, expression) for (int l = 0; l < LANES; l++) result[l] = (expression)

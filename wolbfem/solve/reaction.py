@@ -3,6 +3,7 @@
 import ctypes
 import functools
 from ctypes import c_double, c_long, c_void_p
+from typing import Any
 
 import numpy as np
 
@@ -67,7 +68,7 @@ def _compiled(system: System) -> tuple[ctypes.CDLL, list[str]]:
     header = f"#define N {system.size}\n#define PARAMETERS {len(names)}\n#define STIFF {int(system.model.stiff)}\n"
     functions = "\n".join(_c_function(name, program, names) for name, program in programs.items())
     kernel = load_kernel(header + source_of("reaction.c").replace("/* MODEL */", functions))
-    start = [c_void_p, ctypes.POINTER(Step), c_void_p, c_void_p]
+    start: list[Any] = [c_void_p, ctypes.POINTER(Step), c_void_p, c_void_p]
     kernel.advance.argtypes = [*start, c_void_p]
     kernel.tangent.argtypes = [*start, c_void_p, c_double, c_void_p]
     kernel.adjoint.argtypes = [*start, c_void_p, c_void_p]

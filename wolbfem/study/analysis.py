@@ -82,11 +82,13 @@ def _bubbles(site: Site, kinetics: Kinetics, diffusion: float) -> dict[str, Any]
     domain, budget, walls = site.domain, site.settings.release.budget, site.domain.wall_places()
     inradius = largest(site.comm, cKDTree(walls).query(domain.x.T)[0]) if len(walls) else math.inf
     best = cheapest_bubble(kinetics, diffusion, domain.dimension, largest(site.comm, site.cap))
-    fit = best and {
+    cheapest = best and {
+        "alpha": best.alpha,
+        "radius": best.radius,
+        "cost": best.cost,
         "fits_domain": best.radius < inradius,
         "fits_budget": None if budget is None else best.cost <= budget,
     }
-    cheapest = best and fit and {"alpha": best.alpha, "radius": best.radius, "cost": best.cost, **fit}
     return {"bubbles": rows, "cheapest_bubble": cheapest, "inradius": inradius}
 
 

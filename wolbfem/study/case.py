@@ -132,10 +132,8 @@ class Case:
         longer = replace(resolution, step=2 * resolution.step)
         fine, with_longer_steps = value(resolution), value(longer)
         with_larger_cells = value(replace(longer, mesh=2 * resolution.mesh)) if with_mesh else with_longer_steps
-        site = self.site(resolution.mesh)
-        evolution = self.level(resolution, peak).evolution()
         # Once the whole domain is infected J is next to nothing, and its digits no longer matter.
-        size = 3 * (abs(fine) + 1e-5 * abs(evolution.cost(site.system.settled(site.ground().values, 0 * site.weight))))
+        size = 3 * (abs(fine) + 1e-5 * self.site(resolution.mesh).wild_cost)
         return abs(with_larger_cells - with_longer_steps) / (size or 1), abs(with_longer_steps - fine) / (size or 1)
 
     def settle_on(self, level: Level) -> None:

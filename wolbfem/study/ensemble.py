@@ -4,11 +4,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from petsc4py import PETSc
 
 from wolbfem.arrays import Array, Indices
 from wolbfem.domain.domain import Domain
 from wolbfem.parallel import largest, shared_failure, total
+from wolbfem.petsc import PETSc
 from wolbfem.solve.evolution import Evolution
 
 

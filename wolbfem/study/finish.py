@@ -136,7 +136,9 @@ class Finisher:
 
             def at(trial: Array) -> tuple[float, Array]:
                 objective = level.objective(tuple(trial), tuple(anchor), calendar.reach)
-                best = self.solver(Counted(objective, self.counts), feasible, trial, sharper=3).descend(leader[0].plan)
+                best = self.solver(Counted(objective, self.counts), feasible, tuple(trial), sharper=3).descend(
+                    leader[0].plan
+                )
                 leader[0], best_maps[tuple(trial)] = min(leader[0], best, key=lambda p: p.value), best.plan
                 return best.value, objective.date_gradient(best.plan)
 

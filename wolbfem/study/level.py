@@ -25,6 +25,7 @@ from wolbfem.study.ground import Ground, evaluate_ground
 
 _STEP = 0.25  # by default, in the reaction's time scale
 _LEAST_STEPS = 10
+_NEGLIGIBLE = 1e-13
 _RELEASE_STEPS = {True: 4.0, False: 2.5}  # for each dose, by whether the release is instant: its steps are cheaper
 
 
@@ -51,7 +52,9 @@ class Site:
         self.settings, self.system, self.fields, self.notes = settings, system, fields, notes
         self.domain, self.comm, self.sets = fields.domain, fields.domain.comm, parameter_sets(settings)
         self._grounds: dict[int, Ground] = {}
-        self.counted = self.domain.node_means(1.0 - fields.buffer_cells()) if settings.domain.buffer else 1.0
+        self.counted = (
+            self.domain.node_means(np.where(fields.buffer_cells(), 0.0, 1.0)) if settings.domain.buffer else 1.0
+        )
         self.weight = self.counted * fields.at_nodes("objective.weight", settings.objective.weight, NOT_NEGATIVE)
         if self.domain.integral(self.weight) == 0:
             raise InputError("objective.weight: is 0 everywhere")
@@ -74,6 +77,7 @@ class Site:
         """For the same model with another objective."""
         other = copy.copy(self)
         other.system = system
+        vars(other).pop("wild_cost", None)
         return other
 
     @functools.cached_property
@@ -82,7 +86,7 @@ class Site:
         closed, forbidden = self.fields.buffer_cells(), self.settings.release.forbidden
         if forbidden:
             closed = closed | self.fields.cells_meeting("release.forbidden", forbidden)
-        return 1.0 - self.fields.touching(closed)
+        return np.where(self.fields.touching(closed), 0.0, 1.0)
 
     @functools.cached_property
     def cap(self) -> Array:
@@ -93,7 +97,15 @@ class Site:
         release = self.settings.release
         date_caps = np.broadcast_to(np.array(release.budget_per_date or math.inf, dtype=float), len(release.dates))
         budget = math.inf if release.budget is None else float(release.budget)
-        return Feasible(self.comm, self.domain.mass, np.minimum(self.cap, ceiling), date_caps, budget)
+        cap = np.minimum(self.cap, ceiling)
+        return Feasible(self.comm, self.domain.mass, cap, date_caps, budget, _NEGLIGIBLE * self.wild_cost)
+
+    @functools.cached_property
+    def wild_cost(self) -> float:
+        """The size of J where nothing is infected."""
+        system, values = self.system, self.ground().values
+        (density,) = system.evaluate(system.cost, values, system.settled(values, 0 * self.weight))
+        return self.domain.integral(self.weight * np.abs(density))
 
     def given_plan(self) -> Array:
         """`release.density`, on every date."""

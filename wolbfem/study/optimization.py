@@ -22,6 +22,7 @@ from wolbfem.study.scout import Scout, first_ceiling
 
 PlanOn = Callable[[Site], Array]
 _CLOSE_ENOUGH = 0.03  # coarse values this near the best may change places on the fine level
+_FINALISTS = 4
 _LOSSES = (0.1, 0.2)
 
 
@@ -79,11 +80,9 @@ def _candidates(
     progress, finished = scout.search(
         scout.each_holds(lambda: [given(scout.site)] if settings.release.density else []), restart
     )
-    values = np.array([value for value, _ in progress.pool])
-    close = (values - values[0] <= _CLOSE_ENOUGH * abs(values[0])) & (
-        np.diff(values, prepend=-np.inf) > 1e-3 * abs(values[0])
-    )
-    candidates = [scout.carried(progress.pool[i][1]) for i in np.flatnonzero(close)[:3]]
+    best, nothing = progress.pool[0][0], scout.objective.value(0 * progress.pool[0][1])
+    close = best + _CLOSE_ENOUGH * max(abs(best), abs(nothing - best))
+    candidates = [scout.carried(plan) for value, plan in progress.pool[:_FINALISTS] if value <= close]
     return [*candidates, *([given] if settings.release.density else [])], scout, finished
 
 

@@ -127,9 +127,9 @@ def result_of(
     tables = {"spread": [{"time": t, "mean_infected": mean} for t, mean in zip(times, means, strict=True)]}
     tables["history"] = list(history) or tables["spread"]
     ground = {"weight": site.weight, "capacity": site.ground().values["capacity"] + 0 * domain.mass}
-    ground["max_density" if level.settings.release.max_density is not None else "open"] = np.minimum(
-        site.cap, 1e30 if level.settings.release.max_density is not None else 1
-    )
+    ground["allowed"] = (site.cap > 0).astype(float)
+    if level.settings.release.max_density is not None:
+        ground["max_density"] = site.cap
     gathered = {name: domain.gather(values) for name, values in ground.items()}
     mesh, release, functions = domain.gathered(), domain.gather(plan), function_maps(case.stated, site)
     slope = None if switching is None else domain.gather(switching)

@@ -8,9 +8,9 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
-from petsc4py import PETSc
 
 from wolbfem.arrays import Array
+from wolbfem.petsc import PETSc
 from wolbfem.results.stored import FORMAT_VERSION, FUNCTION
 from wolbfem.scenario.scenario import is_dimensional, tables_of, with_defaults
 from wolbfem.scenario.schema import Settings

@@ -42,7 +42,7 @@ def identity(settings: Settings, system: System | None) -> dict[str, str]:
         if isinstance(value, Path):
             with (value / "fields.npz" if value.is_dir() else value).open("rb") as file:
                 text = text.replace(json.dumps(str(value)), f'"{hashlib.file_digest(file, "sha256").hexdigest()[:16]}"')
-    keys = {}
+    keys: dict[str, str] = {}
     for section, table in json.loads(text).items():
         entries = table.items() if isinstance(table, dict) else [("", table)]
         keys |= {f"{section}.{key}".rstrip("."): json.dumps(value) for key, value in entries}

@@ -50,7 +50,7 @@ def _everywhere(result: Result, comm: Comm) -> Maps:
     maps = comm.bcast(result._maps and replace(result._maps, states={}, ground={}))
     if maps is None:
         raise InputError(f"a result of {result.summary['command']} holds no plan")
-    return maps  # type: ignore[no-any-return]
+    return maps
 
 
 def _with_plan(release: Any, maps: Maps, crs: Any, key: str) -> Any:

@@ -15,7 +15,7 @@ from wolbfem.optimizers.feasible import Feasible
 from wolbfem.optimizers.objective import Counted, Counts
 from wolbfem.optimizers.patches import Landscape, Patches
 from wolbfem.optimizers.search import Progress, Search
-from wolbfem.optimizers.starts import best_lattices, centred_start
+from wolbfem.optimizers.starts import FEW, best_lattices, centred_start
 from wolbfem.parallel import largest, shared_failure
 from wolbfem.study.case import Case
 from wolbfem.study.clock import Clock
@@ -24,8 +24,8 @@ from wolbfem.study.restart import Restart
 from wolbfem.study.typical import typical_kinetics
 
 _CEILING_DOSES = 12.0
-_WORK = 4e9  # nodes × stages × evaluations for the starts, and as much again for the rounds
-_MOST_STARTS, _LEAST_STARTS = 32, 6
+_WORK = 5e9  # nodes × stages × evaluations for the starts, and as much again for the rounds
+_MOST_STARTS, _LEAST_STARTS, _PATIENCE = 32, 6, 6
 
 
 def first_ceiling(site: Site) -> float:
@@ -50,15 +50,14 @@ class Scout:
     @functools.cached_property
     def patches(self) -> Patches:
         domain, ground = self.site.domain, self.site.ground()
-        land = Landscape(
-            self.objective, self.feasible, domain.x, domain.ids, domain.dimension, ground.dose, ground.length
-        )
+        geometry = (domain.x, domain.ids, domain.dimension, domain.wall_places())
+        land = Landscape(self.objective, self.feasible, *geometry, ground.dose, ground.length)
         return self.each_holds(lambda: Patches(land))
 
     @functools.cached_property
     def lattices(self) -> list[Array]:
         """The best few regular lattices of discs, where the stock makes enough discs for that to mean something."""
-        many = self.patches.count > 4 or self.case.source.town
+        many = self.patches.count > FEW or self.case.source.town
         return self.each_holds(lambda: best_lattices(self.patches) if many and self.site.domain.dimension > 1 else [])
 
     def each_holds[T](self, work: Callable[[], T]) -> T:
@@ -76,9 +75,9 @@ class Scout:
         work = site.domain.size * len(self.level.evolution().schedule.stages) * len(site.sets) * site.system.size**2
         starts = options.starts or int(np.clip(_WORK / work / 60, _LEAST_STARTS, _MOST_STARTS))
         rounds = (
-            min(int(_WORK / work / 100), math.ceil(2 * patches.count)) if options.rounds is None else options.rounds
+            min(int(_WORK / work / 200), math.ceil(2 * patches.count)) if options.rounds is None else options.rounds
         )
-        log.info("Searching on %s nodes: %d starts, then %d round(s)", f"{site.domain.size:,}", starts, rounds)
+        log.info("Searching on %s nodes: %d starts, then up to %d round(s)", f"{site.domain.size:,}", starts, rounds)
         deadline = options.search_time and self.clock.seconds + options.search_time
 
         def save(progress: Progress, now: bool = False) -> None:
@@ -91,7 +90,7 @@ class Scout:
         progress = Progress()
         if facts := restart.facts("search", self.case.comm):
             plans = restart.maps("search", self.case.comm, site.domain.ids)
-            progress = Progress(**facts | {"pool": list(zip(facts["pool"], plans, strict=True))})
+            progress = replace(Progress(**facts), pool=list(zip(facts["pool"], plans, strict=True)))
             log.info("Resuming after %d starts and %d round(s)", progress.starts, progress.rounds)
         given = [*given, *self.each_holds(lambda: self._bubbles(patches)), *([] if feasible else self.lattices[:1])]
         search = Search(
@@ -100,6 +99,7 @@ class Scout:
             options.seed,
             starts,
             rounds,
+            options.rounds or _PATIENCE,
             lambda: bool(self.clock.stop_reason(site.comm, deadline)),
             save,
         )
@@ -126,7 +126,7 @@ class Scout:
     def _bubbles(self, patches: Patches) -> list[Array]:
         from wolbfem.theory.bubbles import cheapest_bubble
 
-        if patches.count > 4 or not (typical := typical_kinetics(self.site)):
+        if patches.count > FEW or not (typical := typical_kinetics(self.site)):
             return []
         found = cheapest_bubble(*typical, self.site.domain.dimension, math.inf, roughly=True)
         return [centred_start(patches, found.density, corner) for corner in (True, False)] if found else []

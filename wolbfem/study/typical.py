@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 
 def typical_kinetics(site: Site) -> "tuple[Kinetics, float] | None":
-    """f and g, and D, with every field at its mean. Two compartments are taken in their limit; other systems have none."""
+    """f and g, and D, with every field at its mean. Of systems, only the two-compartment model has them."""
     from wolbfem.theory.kinetics import Kinetics
 
     system = System.of_builtin(MODELS["reduced"]) if isinstance(site.system.model, TwoCompartment) else site.system

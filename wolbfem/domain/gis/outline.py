@@ -106,7 +106,7 @@ def _resampled(ring: Geometry, spacing: float) -> Array | None:
     while len(chain) > 3:  # merge the ends of short edges, the shortest first
         lengths = np.hypot(*(np.array(chain) - np.roll(chain, 1, axis=0)).T)
         short = int(lengths.argmin())
-        if lengths[short] >= spacing / 2:
+        if lengths[short] >= 0.62 * spacing:
             break
         chain[short - 1] = (chain[short - 1] + chain[short]) / 2
         del chain[short]

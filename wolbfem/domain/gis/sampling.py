@@ -81,7 +81,7 @@ def raster_means(path: Path, band: int, is_count: bool, mesh: CellMesh, crs: pyp
     count = int(np.clip(math.ceil(3 * np.sqrt(pixels_in_cell.max())), 4, _MOST_SAMPLES))
     sums, known = np.zeros(len(corners)), np.zeros(len(corners))
     for point in np.ndindex(count, count):
-        weights = np.diff(np.sort((np.array(point) + (1 / 3, 2 / 3)) / count), prepend=0, append=1)
+        weights = np.diff(np.sort(np.add(point, (1 / 3, 2 / 3)) / count), prepend=0, append=1)
         column, row = np.floor(weights @ corners).astype(int).T
         inside = (row >= 0) & (row < pixels.shape[0]) & (column >= 0) & (column < pixels.shape[1])
         values = np.where(inside, pixels[row * inside, column * inside], np.nan)

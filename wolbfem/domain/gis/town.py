@@ -162,7 +162,7 @@ def _refuse_scattered(areas: np.ndarray, names: np.ndarray) -> None:
 
 
 def _filled(key: str, means: Array, known: Array, missing: float | None, mesh: CellMesh) -> tuple[Array, list[str]]:
-    """Where data are missing there is no weight, release or infection; but the ground itself goes on as it is nearby."""
+    """Without data there is no weight, release or infection; but the ground itself goes on as it is nearby."""
     in_town = np.array([BUFFER not in zone for zone in mesh.zones])[mesh.zone_of_cell]
     share = 1 - np.average(known[in_town], weights=mesh.cell_measures()[in_town])
     if missing is None and key.endswith(("capacity", "diffusion")):

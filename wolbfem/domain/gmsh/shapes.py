@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from wolbfem.domain.cells import CellMesh
@@ -47,7 +47,7 @@ def _extrude_grid(gmsh: Any, sides: Sequence[float], counts: Sequence[int]) -> N
     gmsh.model.geo.synchronize()
 
 
-def mesh_polygons(regions: dict[str, Sequence[Any]], mesh_size: float) -> CellMesh:
+def mesh_polygons(regions: Mapping[str, Sequence[Any]], mesh_size: float) -> CellMesh:
     """`regions` holds shapely polygons by name. Those that share vertices are joined there."""
     options = {"Mesh.MeshSizeMax": mesh_size, "Mesh.MeshSizeExtendFromBoundary": 0, "Mesh.Smoothing": 3}
     with gmsh_model(options) as gmsh:

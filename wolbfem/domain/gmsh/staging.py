@@ -74,7 +74,7 @@ class Stager:
                 refuse_too_many(int(counts[2] or counts[1]), self._max_nodes)
 
     def _script(self, path: Path, within: tuple[Path, ...]) -> str:
-        """The script with no comments, its includes written out, and its other inputs staged. Lines keep their place."""
+        """The script with its comments blanked, its includes written out, and its other inputs staged."""
         if path.resolve() in within or len(within) > 50:
             raise InputError(f"{path.name} includes itself")
         within = (*within, path.resolve())

@@ -1,0 +1,153 @@
+import json
+import zipfile
+
+import numpy as np
+import pyogrio.raw
+import pyproj
+import pytest
+import rasterio
+import shapely
+from helpers import feature, geojson, square, town
+
+import wolbfem
+from wolbfem import InputError
+
+WEST, EAST = feature(square(0, 0, 500), name="Östra", people=1000), feature(square(500, 0, 500), name="B", people=3000)
+
+
+def simulated(path, **changes):
+    return wolbfem.simulate(town(path, **changes))
+
+
+def converted(path, driver, crs):
+    to_crs = pyproj.Transformer.from_crs(4326, crs, always_xy=True).transform
+    shapes = [shapely.transform(shapely.from_geojson(json.dumps(f)), to_crs, interleaved=False) for f in (WEST, EAST)]
+    names = [np.array(["Östra", "B"], dtype=object)]
+    pyogrio.raw.write(path, shapely.to_wkb(shapes), names, ["name"], driver=driver, geometry_type="Polygon", crs=crs)
+    return path
+
+
+@pytest.fixture
+def pair(tmp_path):
+    return geojson(tmp_path / "deux quartiers é.geojson", WEST, EAST)
+
+
+def test_one_site_in_any_format_and_coordinate_system_gives_one_answer(tmp_path, pair):
+    converted(tmp_path / "a.shp", "ESRI Shapefile", "EPSG:3857")
+    with zipfile.ZipFile(tmp_path / "a.zip", "w") as archive:
+        for part in ("shp", "shx", "dbf", "prj", "cpg"):
+            archive.write(tmp_path / f"a.{part}", f"folder/a.{part}")
+    paths = [tmp_path / "a.shp", tmp_path / "a.zip", converted(tmp_path / "a.gpkg", "GPKG", "EPSG:3067")]
+    paths += [
+        converted(tmp_path / "a.kml", "KML", "EPSG:4326"),
+        converted(tmp_path / "a.json", "GeoJSON", "EPSG:32635"),
+    ]
+    for encoding in ("utf-8-sig", "utf-16", "cp1252"):
+        paths.append(tmp_path / f"{encoding}.geojson")
+        paths[-1].write_text(pair.read_text("utf-8"), encoding)
+    keys = {"release__density": "0.01*exp(-((x+200)^2+y^2)/300^2)", "time__horizon": 200}
+    expected = simulated(pair, **keys)
+    assert expected.summary["measure"] == pytest.approx(5e5, rel=1e-4)
+    for path in paths:
+        result = simulated(path, **keys)
+        assert result.objective == pytest.approx(expected.objective, rel=1e-3), path.name
+        assert [row["neighbourhood"] for row in result.tables["neighbourhoods"]] == ["Östra", "B"], path.name
+
+
+A, B, C, D, _ = square(0, 0, 1000)
+
+
+@pytest.mark.parametrize(
+    ("features", "area", "said"),
+    [
+        ([feature(square(0, 0, 1000), square(200, 200, 300))], 91e4, ""),
+        ([feature([[*point, 12.5] for point in square(0, 0, 500)])], 25e4, ""),
+        ([WEST, feature(square(800, 0, 300)), feature(square(-300, 0, 10))], 34e4, "1 island(s) were dropped"),
+        ([WEST, feature(square(250, 0, 500))], 37.5e4, "overlap"),
+        ([feature([A, C, B, D, A])], 50e4, "invalid rings"),
+        ([feature([A, B, C], [C, D, A], kind="MultiLineString")], 1e6, "were lines"),
+        ([feature(A, B, C, kind="LineString"), feature(C, D, A, kind="LineString")], 1e6, "were lines"),
+        ([WEST, feature(*A, kind="Point")], 25e4, "were dropped"),
+    ],
+    ids="hole heights islands overlap bow-tie lines pieces point".split(),
+)
+def test_shapes_as_people_draw_them(tmp_path, features, area, said):
+    summary = simulated(geojson(tmp_path / "a.geojson", *features)).summary
+    assert summary["measure"] == pytest.approx(area, rel=5e-3)
+    assert said in " ".join(summary["notes"])
+
+
+def test_a_sliver_is_no_wall(tmp_path, pair):
+    keys = {"release__density": "0.02*(x < -100)", "time__horizon": 1500}
+    split = simulated(geojson(tmp_path / "a.geojson", WEST, feature(square(502, 0, [498, 500]))), **keys)
+    assert "sliver" in " ".join(split.summary["notes"])
+    assert split.summary["mean_infected"] == pytest.approx(simulated(pair, **keys).summary["mean_infected"], rel=1e-2)
+    assert split.summary["mean_infected"] > 0.9
+
+
+def test_a_detailed_outline_makes_no_tiny_cells(tmp_path):
+    angles = np.linspace(0, 2 * np.pi, 3000)
+    radii = 0.005 + 2e-5 * np.random.default_rng(0).uniform(size=3000)
+    ring = np.column_stack([radii * np.cos(angles), radii * np.sin(angles)]).tolist()
+    problem = wolbfem.Problem(town(geojson(tmp_path / "a.geojson", feature([*ring, ring[0]]))))
+    assert problem.mass.min() > 0.1 * 50**2
+    assert problem.mass.sum() == pytest.approx(np.pi * 0.00501**2 * 111_319 * 110_574, rel=5e-3)
+
+
+def test_select_and_values_by_neighbourhood(pair):
+    assert simulated(pair, domain__select={"NAME": "östra"}).summary["measure"] == pytest.approx(25e4, rel=1e-3)
+    assert simulated(pair, objective__weight={"B": 3, "Östra": 1}).summary["total_weight"] == pytest.approx(
+        1e6, rel=0.02
+    )
+
+
+def test_counts_in_polygons_keep_their_total(pair):
+    people = {"attribute": "people", "kind": "count"}
+    summary = simulated(pair, model__capacity=people | {"factor": 2}, objective__weight=people).summary
+    assert (summary["total_capacity"], summary["total_weight"]) == pytest.approx((8000, 4000), rel=1e-3)
+
+
+@pytest.mark.parametrize(("kind", "factor", "total"), [("count", 1, 49 * 7), ("density", "1 /ha", 49 * 7)])
+def test_a_raster_with_a_hole_keeps_its_total(tmp_path, pair, kind, factor, total):
+    pixels = np.full((7, 12), 7, dtype="int16")
+    pixels[3, 4] = -999
+    layout = {
+        "crs": "+proj=laea +lon_0=25 +lat_0=60 +datum=WGS84",
+        "transform": rasterio.Affine(100, 0, -100, 0, -100, 600),
+    }
+    with rasterio.open(tmp_path / "a.tif", "w", "GTiff", 12, 7, 1, dtype="int16", nodata=-999, **layout) as raster:
+        raster.write(pixels, 1)
+    summary = simulated(pair, objective__weight={"file": tmp_path / "a.tif", "kind": kind, "factor": factor}).summary
+    assert summary["total_weight"] == pytest.approx(total, rel=3e-3)
+    assert "no data on 2.0%" in " ".join(summary["notes"])
+
+
+def test_the_buffer_takes_mosquitoes_but_no_release_and_is_not_counted(pair):
+    keys = {"release__density": "100 /ha", "time__horizon": 100}
+    walled, buffered = (simulated(pair, domain__buffer=width, **keys) for width in (0, "300 m"))
+    assert buffered.summary["measure"] == pytest.approx(walled.summary["measure"], rel=1e-6)
+    outside = (np.abs(buffered.points[:, :2]) > (501, 251)).any(axis=1)
+    assert not buffered.release[0, outside].any()
+    assert buffered.infected[-1, outside].max() > 0.05
+    assert buffered.summary["mean_infected"] < 0.7 * walled.summary["mean_infected"]
+
+
+def test_refusals(tmp_path, pair):
+    far = geojson(tmp_path / "far.geojson", WEST, feature(square(0, 0, 100, latitude=64), name="Outpost"))
+    (tmp_path / "cut.geojson").write_text(pair.read_text("utf-8")[:200])
+    (tmp_path / "link.geojson").write_text("<OGRVRTDataSource></OGRVRTDataSource>")
+    metres = geojson(tmp_path / "metres.geojson", feature([[5e5, 6e6], [501e3, 6e6], [501e3, 6001e3], [5e5, 6e6]]))
+    for path, changes, message in [
+        (far, {}, "'Outpost' lie.* 445 km from 'Östra'"),
+        (tmp_path / "cut.geojson", {}, "cut.geojson.*truncated"),
+        (tmp_path / "link.geojson", {}, "is not GeoJSON"),
+        (metres, {}, "domain.crs"),
+        (geojson(tmp_path / "none.geojson"), {}, "no shapes"),
+        (pair, {"domain__select": {"name": "Ostra"}}, "did you mean 'Östra'"),
+        (pair, {"objective__weight": {"attribute": "peeple"}}, "objective.weight.*did you mean 'people'"),
+        (pair, {"objective__weight": {"attribute": "name"}}, "no number"),
+        (pair, {"domain__mesh_size": "5 km"}, "domain.mesh_size"),
+    ]:
+        with pytest.raises(InputError, match=message):
+            simulated(path, **changes)
+    assert simulated(metres, domain__crs="EPSG:32635").summary["measure"] == pytest.approx(5e5, rel=0.01)

@@ -1,0 +1,75 @@
+import os
+import pty
+import subprocess
+import sys
+
+import pytest
+from helpers import ENVIRONMENT, ROOT, TIMEOUT, feature, geojson, square, summary_in
+from typer.testing import CliRunner
+
+import wolbfem
+from wolbfem.cli import app
+
+INTERVAL = str(ROOT / "demos/interval.toml")
+
+
+@pytest.fixture(autouse=True)
+def in_an_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def run(*arguments):
+    outcome = CliRunner().invoke(app, arguments, catch_exceptions=False)
+    return outcome.exit_code, outcome.output
+
+
+def test_init_writes_scenarios_that_load_and_overwrites_nothing(tmp_path):
+    assert run("init")[0] == run("init", "--town", "-o", "site")[0] == 0
+    assert wolbfem.Scenario.load("scenario.toml").release.budget == 12
+    geojson(tmp_path / "site/boundary.geojson", feature(square(0, 0, 500)))
+    assert wolbfem.Scenario.load("site/scenario.toml").domain.buffer == 500
+    status, output = run("init")
+    assert status == 2 and "exists" in output
+
+
+def test_info_names_the_stack():
+    status, output = run("info")
+    assert status == 0 and all(name in output for name in ("dolfinx", "petsc", "mpi", "renderer"))
+
+
+def test_set_overrides_keys_and_a_batch_log_is_plain(tmp_path):
+    status, output = run(
+        "simulate", INTERVAL, "--set", "release.density=0.06*exp(-x^2/144)", "--set", "Objective.Weight=3"
+    )
+    assert status == 0 and "\x1b" not in output and "\r" not in output
+    assert summary_in(tmp_path / "out")["objective"] == pytest.approx(3 * 7.19701, rel=1e-3)
+
+
+def test_not_converged_is_saved_with_status_3(tmp_path):
+    status, output = run(
+        "optimize", INTERVAL, "--set", "optimizer.max_evaluations=1", "--set", "optimizer.tolerance=1e-9"
+    )
+    assert status == 3 and "NOT CONVERGED" in output and summary_in(tmp_path / "out")["converged"] is False
+
+
+@pytest.mark.parametrize(
+    ("arguments", "messages"),
+    [
+        (["optimize", "missing.toml"], ["no file missing.toml"]),
+        (["optimize", INTERVAL, "--set", "budget"], ["section.key=value"]),
+        (["budget", INTERVAL, "--set", "time.horizon=0"], ["interval.toml: time.horizon", "objective.target"]),
+        (["simulate", INTERVAL], ["release.density: is required"]),
+        (["sweep", INTERVAL], ["nothing to vary"]),
+    ],
+)
+def test_bad_input_gets_status_2(tmp_path, arguments, messages):
+    status, output = run(*arguments)
+    assert status == 2 and all(message in output for message in messages)
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_terminal_gets_a_live_line():
+    ours, theirs = pty.openpty()
+    arguments = [sys.executable, "-m", "wolbfem", "verify", INTERVAL]
+    subprocess.run(arguments, stderr=theirs, env=ENVIRONMENT | {"TERM": "xterm"}, check=True, timeout=TIMEOUT)
+    assert b"\x1b[" in os.read(ours, 100_000)

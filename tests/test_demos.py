@@ -1,0 +1,51 @@
+import runpy
+import sys
+
+import numpy as np
+import pytest
+from helpers import ROOT
+
+import wolbfem
+from demos.paper import published, scheme
+
+
+def printed(value):
+    return float(f"{value:.3g}")
+
+
+@pytest.mark.parametrize("path", sorted(set((ROOT / "demos").glob("[a-z]*.py"))), ids=lambda path: path.stem)
+def test_scripts_run_and_pass_their_own_checks(path, tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", [path.name, str(tmp_path)])
+    runpy.run_path(str(path), run_name="__main__")
+    assert capsys.readouterr().out
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "demos").glob("*.toml")), ids=lambda path: path.stem)
+def test_scenarios_beat_the_even_spread(path):
+    quick = {"optimizer.starts": 4, "optimizer.rounds": 0, "optimizer.tolerance": 0.02}
+    summary = wolbfem.optimize(wolbfem.Scenario.load(path, quick)).summary
+    assert summary["converged"] and summary["objective"] < 0.75 * summary["uniform_objective"]
+
+
+def test_the_papers_scheme_replays_its_curves_and_table():
+    for (method, *case), curves in published.curves().items():
+        history = scheme.states(curves[0, 1:-1])
+        assert np.abs(scheme.with_ends(history[::50]) - curves).max() < 1e-6
+        assert printed(scheme.objective(history[-1])) == published.TABLE[*case][method == "Uzawa"]
+
+
+def test_ipopt_on_the_papers_scheme_gives_its_printed_value():
+    pytest.importorskip("gekko")
+    release = scheme.ipopt(0.08, 0.8, scheme.uzawa(0.08, 0.8))
+    assert printed(scheme.objective(scheme.states(scheme.G_inverse(release))[-1])) == 2.25
+
+
+def test_the_reproduction_sets_the_three_side_by_side(tmp_path, monkeypatch):
+    monkeypatch.setattr(sys, "argv", ["paper", str(tmp_path), "--no-ipopt"])
+    runpy.run_module("demos.paper", run_name="__main__")
+    rows = np.array(
+        [line.strip("| ").split("|") for line in (tmp_path / "table.md").read_text().splitlines()[2:]], float
+    )
+    assert [printed(value) for value in rows[:, 5]] == rows[:, 3].tolist()
+    assert rows[2:, 6] == pytest.approx([7.9985, 2.8326, 7.9663, 2.7781], rel=1e-3)
+    assert (tmp_path / "solutions.png").exists() and (tmp_path / "functions.png").exists()
