@@ -25,7 +25,7 @@ def by_wolbfem(cap: float, budget: float, fecundity_cost: float) -> Solution:
         domain={"shape": "interval", "size": scheme.LENGTH},
         model={"fecundity_cost": fecundity_cost},
         release={"budget": budget, "max_density": cap},
-        time={"horizon": scheme.HORIZON, "step": 0.25, "frames": 5},
+        time={"horizon": scheme.HORIZON, "step": 0.5, "frames": 5},
     )
     result = wolbfem.optimize(scenario)
     assert result.converged and result.points is not None and result.release is not None and result.infected is not None

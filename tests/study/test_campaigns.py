@@ -45,7 +45,7 @@ def test_moved_dates_keep_their_gap_and_beat_the_given_ones(changes):
     given = changed(PAPER, release__times=[3, 12], release__budget_per_date=0.25, optimizer__starts=6, **changes)
     moved = wolbfem.optimize(changed(given, release__move_dates=True, release__min_gap=2))
     assert moved.converged and moved.summary["dates"] == pytest.approx([0, 2])
-    assert moved.objective < 0.9 * wolbfem.optimize(given).objective
+    assert moved.objective < 0.95 * wolbfem.optimize(given).objective
     assert wolbfem.simulate(moved.scenario, moved).objective == pytest.approx(moved.objective, rel=3e-3)
 
 

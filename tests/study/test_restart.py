@@ -35,7 +35,8 @@ def unbroken(slow):
 )
 def test_a_stopped_run_resumes_to_the_same_optimum(tmp_path, slow, unbroken, stop, phase, ranks):
     job, deadline = started(["-m", "wolbfem", "optimize", slow, "-o", tmp_path]), time.monotonic() + TIMEOUT
-    while not (tmp_path / "restart" / f"{phase}.json").exists():
+    manifest = tmp_path / "restart" / f"{phase}.json"
+    while not manifest.exists() or '"starts": 0' in manifest.read_text():
         assert job.poll() is None and time.monotonic() < deadline
         time.sleep(0.005)
     job.send_signal(stop)

@@ -18,6 +18,7 @@ _SIMPLICES = {
 # Gmsh and VTK go round a face instead. The exchange is its own inverse.
 AROUND = {"quadrilateral": [0, 1, 3, 2], "hexahedron": [0, 1, 3, 2, 4, 5, 7, 6]}
 
+BUFFER = "(buffer)"  # the region around a town
 Zones = tuple[tuple[str, ...], ...]  # for each zone, the names and numbers of the regions that it lies in
 
 

@@ -10,7 +10,7 @@ import basix
 import numpy as np
 
 from wolbfem.arrays import Array, Mask
-from wolbfem.domain.cells import CellMesh
+from wolbfem.domain.cells import BUFFER, CellMesh
 from wolbfem.domain.domain import Domain
 from wolbfem.errors import InputError, suggestion
 from wolbfem.journal import Notes
@@ -22,7 +22,6 @@ from wolbfem.scenario.values import NOT_NEGATIVE, Range
 if TYPE_CHECKING:
     from wolbfem.domain.gis.town import Town
 
-BUFFER = "(buffer)"  # the region around a town
 _SAMPLES = {1: 64, 2: 6, 3: 4}  # along a cell's edge, for a formula with jumps
 
 

@@ -51,13 +51,7 @@ class Feasible:
 
     def even(self) -> Array:
         """The stock spread as evenly as the caps allow."""
-        flat, height = np.ones((len(self.date_caps), len(self.mass))), largest(self.comm, self.cap)
-        if self.stock > 0:  # far above the answer, the projection would lose its digits
-            allowed = total(self.comm, self.mass[self.cap > 0])
-            height = min(height, self.stock / allowed)
-            while self.spent(self.project(height * flat)).sum() < self.stock * _ACTIVE:
-                height *= 2
-        return self.project(height * flat)
+        return self._raised(np.zeros((len(self.date_caps), len(self.mass))))
 
     def project(self, target: Array) -> Array:
         return self.projection(target).plan
@@ -71,13 +65,13 @@ class Feasible:
         return Projection(plan, np.maximum(shifts, shared), shared)
 
     def rescaled(self, plan: Array) -> Array:
-        """The plan, multiplied to use the stock as far as its own support allows."""
+        """The plan, multiplied to use the stock. What its own support cannot hold is spread evenly."""
         for _ in range(8):
             spent = self.spent(plan).sum()
             plan = self.project(plan * (self.stock / spent if spent > 0 else 1))
             if self.spent(plan).sum() >= self.stock * _ACTIVE:
-                break
-        return plan
+                return plan
+        return self._raised(plan)
 
     def active_groups(self, plan: Array) -> list[tuple[list[int], float]]:
         """The limits that the plan meets: for each, some dates and what they spend together. No date is in two."""
@@ -118,6 +112,15 @@ class Feasible:
         moved = self.project(point.plan - self.natural_step(point) * point.slope)
         squares = reduced(self.comm, np.sum(np.square([moved - point.plan, point.plan, moved]), axis=1) @ self.mass)
         return float(np.sqrt(squares[0] / squares[1:].max())) if squares[0] else 0.0
+
+    def _raised(self, plan: Array) -> Array:
+        """From below, since far above the answer the projection would lose its digits."""
+        if self.stock == 0:
+            return 0 * plan
+        height = self.stock / total(self.comm, self.mass[self.cap > 0])
+        while self.spent(raised := self.project(plan + height)).sum() < self.stock * _ACTIVE:
+            height *= 2
+        return raised
 
     def _lowered(self, target: Array, upper: Array, limit: float) -> tuple[Array, float]:
         """clip(target − shift, 0, upper) for the least shift ≥ 0 that keeps within the limit."""

@@ -32,7 +32,7 @@ class Diffusion:
         if method == "auto" and any(map(is_linear_option, options)):
             method = "implicit"
         if method != "implicit":
-            self._bound = _spectral_bound(laplacian)
+            self._bound = _spectral_bound(laplacian, step)
         if method == "auto":
             products = math.sqrt(self._bound * step * -math.log(_TOLERANCES["chebyshev"]["smooth"]))
             method = "chebyshev" if products <= _PRODUCTS_WORTH_THE_SOLVES[laplacian.dimension] else "implicit"
@@ -65,11 +65,12 @@ class Diffusion:
         return Rational(_SHIFT * self._step * 3.0 ** round(math.log(nominal / self._step, 3)))
 
 
-def _spectral_bound(laplacian: Laplacian) -> float:
+def _spectral_bound(laplacian: Laplacian, step: float) -> float:
     """Gershgorin's bound is safe, but up to twice too large. Lanczos with a margin tightens it."""
     comm, mass = laplacian.comm, laplacian.mass
     gershgorin = largest(comm, abs(laplacian.stiffness).sum(axis=1) / mass)
     start = noise(laplacian.ids) / np.sqrt(mass)
     least, _ = least_eigenpair(comm, lambda y: -laplacian.apply(y), start, mass, _LANCZOS_STEPS, tolerance=0.0)
     bound = min(gershgorin, -least * _LANCZOS_MARGIN)
-    return float(2 ** (math.ceil(32 * math.log2(bound) + 1e-3) / 32))  # rounded up, to be the same on any partition
+    # Rounded up, to be the same on any partition and in any units.
+    return float(2 ** (math.ceil(32 * math.log2(bound * step) + 1e-3) / 32)) / step

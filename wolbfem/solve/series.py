@@ -4,6 +4,8 @@ Each is a truncated Chebyshev series in a variable x(λ) ∈ [−1, 1] with x(0)
 to second order at λ = 0. So mass is conserved, and the step is second order however loose the tolerance.
 """
 
+import functools
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -12,7 +14,7 @@ import numpy as np
 from wolbfem.arrays import Array
 
 
-class Variable(Protocol):
+class Variable(Hashable, Protocol):
     def eigenvalue(self, x: Array) -> Array: ...
 
     @property
@@ -58,6 +60,7 @@ def _chebyshev_series(variable: Variable, time: float, derivative: int, terms: i
     return np.asarray(series)
 
 
+@functools.lru_cache(maxsize=256)
 def degree_for(variable: Variable, time: float, tolerance: float) -> int:
     """The least degree whose neglected terms sum to less than the tolerance."""
     terms = 64 + int(10 * np.sqrt(-time * variable.slopes[0]))
@@ -65,6 +68,7 @@ def degree_for(variable: Variable, time: float, tolerance: float) -> int:
     return max(2, int(np.count_nonzero(neglected > tolerance)) - 1)
 
 
+@functools.lru_cache(maxsize=256)
 def weights_for(variable: Variable, time: float, degree: int, derivative: int = 0) -> Array:
     """The series' weights, or their first or second derivative by the time: they are linear in the function fitted."""
     first, second = variable.slopes

@@ -27,7 +27,7 @@ class Clock:
         return ("", "the time limit", "a signal")[int(largest(comm, 2 if self._signalled else late))]
 
     @contextmanager
-    def catching_signals(self) -> Iterator["Clock"]:
+    def catching_signals(self) -> Iterator[None]:
         """The first signal asks for an orderly end. A second Ctrl-C interrupts as usual."""
 
         def catch(number: int, frame: Any) -> None:
@@ -38,7 +38,7 @@ class Clock:
         on_main = threading.current_thread() is threading.main_thread()
         earlier = {number: signal.signal(number, catch) for number in _SIGNALS if on_main}
         try:
-            yield self
+            yield
         finally:
             for number, handler in earlier.items():
                 signal.signal(number, signal.SIG_DFL if handler is None else handler)

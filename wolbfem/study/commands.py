@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Mapping
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ from wolbfem.parallel import WORLD, Comm, on_root, prepare_process
 from wolbfem.results.folder import check_folder
 from wolbfem.results.result import Result
 from wolbfem.scenario.scenario import Scenario, settings_for
+from wolbfem.scenario.schema import OptimizerSection
 from wolbfem.study.case import Case
 from wolbfem.study.clock import Clock
 from wolbfem.study.optimization import run_optimization
@@ -50,10 +52,9 @@ def optimize(
     settings = settings_for(scenario, "optimize")
 
     def work(clock: Clock, folder: Path | None) -> Result:
-        with clock.catching_signals():
-            return run_optimization(Case(settings, model, comm, start), clock, folder, resume)
+        return run_optimization(Case(settings, model, comm, start), clock, folder, resume)
 
-    return _run(work, comm, output, overwrite, resume, settings.optimizer.time_limit)
+    return _run(work, comm, output, overwrite, resume, settings.optimizer)
 
 
 def least_budget(
@@ -71,10 +72,9 @@ def least_budget(
     settings = scenario.replace({"release.budget": None})._settings
 
     def work(clock: Clock, _: Path | None) -> Result:
-        with clock.catching_signals():
-            return run_budget(Case(settings, model, comm, linear_cost=True), clock)
+        return run_budget(Case(settings, model, comm, linear_cost=True), clock)
 
-    return _run(work, comm, output, overwrite, time_limit=settings.optimizer.time_limit)
+    return _run(work, comm, output, overwrite, optimizer=settings.optimizer)
 
 
 def sweep(
@@ -93,10 +93,9 @@ def sweep(
     settings = settings_for(scenario, "")
 
     def work(clock: Clock, folder: Path | None) -> Result:
-        with clock.catching_signals():
-            return run_sweep(scenario, values or {}, model, comm, clock, folder, resume)
+        return run_sweep(scenario, values or {}, model, comm, clock, folder, resume)
 
-    return _run(work, comm, output, overwrite, resume, settings.optimizer.time_limit)
+    return _run(work, comm, output, overwrite, resume, settings.optimizer)
 
 
 def analyze(
@@ -144,15 +143,16 @@ def _run(
     output: Folder | None,
     overwrite: bool,
     resume: bool = False,
-    time_limit: float | None = None,
+    optimizer: OptimizerSection | None = None,
 ) -> Result:
-    folder = None if output is None else Path(output)
+    """Work with an `optimizer` can end early and in good order, at its time limit or on a signal."""
+    folder, clock = None if output is None else Path(output), Clock(optimizer.time_limit if optimizer else None)
     if resume and (overwrite or folder is None):
         raise InputError("resume: needs an output folder, and cannot go with overwrite")
-    with prepare_process():
+    with prepare_process(), clock.catching_signals() if optimizer else nullcontext():
         if folder:
             on_root(comm, lambda: check_folder(folder, overwrite, resume))
-        result = work(Clock(time_limit), folder)
+        result = work(clock, folder)
         if folder:
             result._save(folder)
     return result

@@ -81,7 +81,7 @@ class Finisher:
             }
             self.history.append(row)
             log.debug("evaluation %d: J = %.8g, residual %.2g", evaluations, point.value, residual)
-            self._save(ids, point.plan, dates, now=False)
+            self._save(ids, point.plan, dates, now=len(self.history) == 1)
             exhausted = "optimizer.max_evaluations" if evaluations >= most else ""
             self.stopped_by = self.stopped_by or self.clock.stop_reason(feasible.comm) or exhausted
             return bool(self.stopped_by)

@@ -1,5 +1,6 @@
 """What every result records of how it was made."""
 
+import functools
 import importlib.metadata
 import platform
 from collections.abc import Iterator
@@ -20,6 +21,7 @@ from wolbfem.study.clock import Clock
 from wolbfem.study.level import Site
 
 
+@functools.cache
 def versions() -> dict[str, str]:
     import dolfinx
     import ufl
@@ -51,7 +53,7 @@ def record(case: Case, site: Site, command: str, clock: Clock, facts: dict[str, 
         "ranks": case.comm.size,
         "seconds": case.comm.bcast(clock.seconds),
         **stated_scenario(case.stated),
-        "versions": versions(),
+        "versions": dict(versions()),
     }
 
 

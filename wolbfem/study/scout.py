@@ -84,7 +84,7 @@ class Scout:
             facts = vars(replace(progress, pool=[])) | {"pool": [value for value, _ in progress.pool]}
             with shared_failure(self.crew):
                 if self.crew.rank == 0:
-                    plans = np.array([plan for _, plan in progress.pool])
+                    plans = np.reshape([plan for _, plan in progress.pool], (-1, *patches.nothing.shape))
                     restart.save("search", site.comm, facts, site.domain.ids, plans, now)
 
         progress = Progress()
@@ -92,6 +92,8 @@ class Scout:
             plans = restart.maps("search", self.case.comm, site.domain.ids)
             progress = replace(Progress(**facts), pool=list(zip(facts["pool"], plans, strict=True)))
             log.info("Resuming after %d starts and %d round(s)", progress.starts, progress.rounds)
+        else:
+            save(progress, now=True)
         given = [*given, *self.each_holds(lambda: self._bubbles(patches)), *([] if feasible else self.lattices[:1])]
         search = Search(
             patches,

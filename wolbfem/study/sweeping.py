@@ -96,7 +96,7 @@ def run_sweep(
         "finished": len(table),
     }
     facts["converged"] = len(table) == len(points) and all(row.get("converged", True) for row in table)
-    facts |= {"notes": [], **stated_scenario(scenario._settings), "versions": versions()}
+    facts |= {"notes": [], **stated_scenario(scenario._settings), "versions": dict(versions())}
     return Result(facts, {"sweep": table}, None, comm)
 
 

@@ -12,8 +12,7 @@ import scipy.sparse.csgraph
 import shapely
 
 from wolbfem.arrays import Array, Indices, Mask
-from wolbfem.domain.cells import CellMesh
-from wolbfem.domain.fields import BUFFER
+from wolbfem.domain.cells import BUFFER, CellMesh
 from wolbfem.domain.gis import sampling
 from wolbfem.domain.gis.features import Features, label, read_features
 from wolbfem.domain.gis.outline import Geometry, as_areas, polygons_of, simplified

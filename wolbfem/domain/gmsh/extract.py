@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from wolbfem.arrays import Array, Indices
-from wolbfem.domain.cells import AROUND, CellMesh, Zones
+from wolbfem.domain.cells import AROUND, CellMesh
 from wolbfem.errors import InputError
 
 # By dimension and number of vertices.
@@ -60,10 +60,9 @@ def extract(gmsh: Any, entities_are_groups: bool = False, grouped_only: bool = F
     degree, vertices = max(block.order for block in blocks), points[used]
     if degree > 1:
         vertices, cells = _curved(gmsh, pieces, points, vertices, cells, cell_type, degree)
-    zone = np.concatenate([block.zone[rows] for block, rows, _ in pieces])
+    in_use, zone = _compact(np.concatenate([block.zone[rows] for block, rows, _ in pieces]))
     notes = (f"The mesh's cells were split into {cell_type} cells, so that all are of one kind.",) if mixed else ()
-    all_zones: Zones = tuple(zones)
-    return CellMesh(vertices, cells, cell_type, zone, all_zones, degree, notes)
+    return CellMesh(vertices, cells, cell_type, zone, tuple(list(zones)[i] for i in in_use), degree, notes)
 
 
 def _regions(gmsh: Any, dimension: int, entity: int, entities_are_groups: bool) -> tuple[str, ...]:

@@ -1,5 +1,7 @@
 """A quiet Gmsh model to work in, which leaves a user's own Gmsh session as it was."""
 
+import signal
+import threading
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
@@ -19,6 +21,7 @@ def gmsh_model(options: Mapping[str, float] | None = None) -> Iterator[Any]:
     ours = not gmsh.isInitialized()
     if ours:
         gmsh.initialize([], readConfigFiles=False, interruptible=False)
+        _restore_signals()
     settings = {"General.Terminal": 0, "General.NumThreads": 1, **(options or {})}
     earlier = {name: gmsh.option.getNumber(name) for name in settings}
     current = gmsh.model.getCurrent()
@@ -30,8 +33,16 @@ def gmsh_model(options: Mapping[str, float] | None = None) -> Iterator[Any]:
     finally:
         if ours:
             gmsh.finalize()
+            _restore_signals()
         else:
             gmsh.model.remove()
             gmsh.model.setCurrent(current)
             for name, value in earlier.items():
                 gmsh.option.setNumber(name, value)
+
+
+def _restore_signals() -> None:
+    """Gmsh has a PETSc of its own, which resets the handlers behind Python's back."""
+    for number in (signal.SIGTERM, signal.SIGPIPE, signal.SIGHUP, signal.SIGQUIT):
+        if (handler := signal.getsignal(number)) is not None and threading.current_thread() is threading.main_thread():
+            signal.signal(number, handler)

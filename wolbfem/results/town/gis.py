@@ -32,7 +32,10 @@ def write_raster(maps: Maps, path: Path) -> None:
     ) as raster:
         for band, (date, release) in enumerate(zip(maps.dates, maps.release, strict=True), 1):
             values = LinearTriInterpolator(triangles, release * _HECTARE)(*centres)
-            raster.write(values.clip(min=0).filled(-1).astype("float32"), band)
+            # Pixels on the boundary are whole or absent, which would put the total off by a little.
+            stock = maps.mesh.cell_measures() @ release[maps.mesh.cells].mean(axis=1)
+            values = values.clip(min=0) * (stock * _HECTARE / (values.sum() * pixel**2 or 1))
+            raster.write(values.filled(-1).astype("float32"), band)
             raster.set_band_description(band, f"release on day {date:g}")
             raster.set_band_unit(band, "mosquitoes per hectare")
 
