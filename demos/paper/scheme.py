@@ -15,7 +15,7 @@ from wolbfem.arrays import Array
 S_F, S_H, DEATH_RATE, DEATH_RATIO, CAPACITY = 3 / 28, 0.9, 0.27, 4 / 3, 0.06
 LENGTH, HORIZON, UNKNOWNS, STEPS = 30.0, 40.0, 20, 200
 DX, DT = LENGTH / (UNKNOWNS + 1), HORIZON / STEPS
-X = DX * np.arange(UNKNOWNS + 2)
+X = DX * np.arange(UNKNOWNS + 2, dtype=np.float64)
 WEIGHTS = DX * np.array([1.5, *np.ones(UNKNOWNS - 2), 1.5])
 LAPLACIAN = np.diff(np.eye(UNKNOWNS)[[0, *range(UNKNOWNS), -1]], 2, axis=0) / DX**2
 

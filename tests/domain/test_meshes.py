@@ -76,7 +76,7 @@ def test_shapes(shape, size, measure):
         ("Point(1) = {0,0,0}; Point(2) = {1,2,2}; Point(3) = {0,0,4}; Point(4) = {-1,0,0};"
          "Line(1) = {1,2}; Line(2) = {1,3}; Line(3) = {1,4};", {}, 8),
     ],
-    ids="v1 binary2 v4.0 quads parts mixed hexahedra prisms surface network".split(),
+    ids=["v1", "binary2", "v4.0", "quads", "parts", "mixed", "hexahedra", "prisms", "surface", "network"],
 )  # fmt: skip
 def test_mesh_files_are_whole_and_connected(tmp_path, script, options, measure):
     problem = Problem(on_file(meshed(tmp_path, script, **options), model__diffusion=30, time__horizon=1))

@@ -69,7 +69,7 @@ A, B, C, D, _ = square(0, 0, 1000)
         ([feature(A, B, C, kind="LineString"), feature(C, D, A, kind="LineString")], 1e6, "were lines"),
         ([WEST, feature(*A, kind="Point")], 25e4, "were dropped"),
     ],
-    ids="hole heights islands overlap bow-tie lines pieces point".split(),
+    ids=["hole", "heights", "islands", "overlap", "bow-tie", "lines", "pieces", "point"],
 )
 def test_shapes_as_people_draw_them(tmp_path, features, area, said):
     summary = simulated(geojson(tmp_path / "a.geojson", *features)).summary

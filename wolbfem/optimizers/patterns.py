@@ -65,7 +65,7 @@ def bands(patches: Patches, random: Random) -> Pattern:
     if kind == "rings":
         phase = distances_to(land.x, sites.places[[random.integers(len(sites.places))]])
     elif kind == "walls" and len(land.walls):
-        phase, offset = distances_to(land.x, land.walls), random.choice([0, 0.4])
+        phase, offset = distances_to(land.x, land.walls), float(random.choice([0, 0.4]))
     else:
         normal = random.standard_normal(3) * (np.ptp(sites.places, axis=0) > 0)
         phase = normal @ land.x / np.linalg.norm(normal)

@@ -39,7 +39,7 @@ class ProductBasis:
         work = [_aligned(length) for _ in range(3)]
         self._arrays = [*_sliced(scipy.sparse.coo_array(doubled), slices), *work]
         self.bytes_per_term = sum(array.nbytes for array in self._arrays) + 8 * rows  # one vector is also written
-        pointers = [array.ctypes.data for array in self._arrays]
+        pointers: list[Any] = [array.ctypes.data for array in self._arrays]
         if comm.size > 1:
             ghosts, petsc = laplacian.halo.ghosts.astype(PETSc.IntType), ctypes.CDLL(PETSc.__file__)
             self._ghosted = [PETSc.Vec().createGhostWithArray(ghosts, w, (rows, None), comm=comm) for w in work[1:]]
