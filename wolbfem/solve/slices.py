@@ -1,0 +1,82 @@
+"""The storage of a sparse matrix that chebyshev.c reads."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from wolbfem.arrays import Array, Indices
+
+ROWS = 8  # in a slice
+_LEAST_BAND = 4  # entries on one diagonal of a slice, for it to be stored as a band
+_ROUNDING = 2.0**-42  # entries are at most 2; those closer than this differ by assembly's rounding alone
+
+
+class Sliced(NamedTuple):
+    runs: np.ndarray
+    bands: np.ndarray
+    band_value: Array
+    rest_column: np.ndarray
+    rest_value: Array
+
+
+def aligned(count: int) -> Array:
+    """Zeros that begin on a cache line."""
+    spare = np.zeros(count + ROWS)
+    start = -spare.ctypes.data % 64 // 8
+    return spare[start : start + count]
+
+
+def sliced(matrix: Any) -> Sliced:
+    """From a SciPy COO array in row order."""
+    rows = matrix.shape[0]
+    slices = -(-rows // ROWS)
+    row, column, value = matrix.row.astype(np.int64), matrix.col.astype(np.int64), matrix.data
+    start = column - row % ROWS  # where a band through this entry would begin
+    fits = (start >= 0) & (start + ROWS <= rows)
+    diagonals, which, members = np.unique(
+        np.where(fits, row // ROWS * rows + start, -1), return_inverse=True, return_counts=True
+    )
+    is_band = (members >= _LEAST_BAND) & (diagonals >= 0)
+    banded = is_band[which]
+    band_slice, band_column = np.divmod(diagonals[is_band], max(rows, 1))
+    values = np.zeros((len(band_column), ROWS))
+    values[(np.cumsum(is_band) - 1)[which[banded]], row[banded] % ROWS] = value[banded]
+    band_value, numbers = _distinct(values)
+    bands = np.column_stack([band_column - ROWS * band_slice, numbers])
+
+    widths, rest_column, rest_value = _rectangles(row[~banded], column[~banded], value[~banded], slices)
+    counts = np.bincount(band_slice, minlength=slices)
+    begins = _begins_run(bands, band_slice, counts, widths)
+    runs = np.column_stack([np.diff(np.flatnonzero(begins), append=slices), counts[begins], widths[begins]])
+    runs, bands, rest_column = (array.astype(np.int32) for array in (runs, bands[begins[band_slice]], rest_column))
+    return Sliced(runs, bands, band_value, rest_column, rest_value)
+
+
+def _distinct(values: Array) -> tuple[Array, Indices]:
+    """The distinct rows, in order of first use, and the number of each row among them."""
+    keys = np.rint(values / _ROUNDING).astype(np.int64).view(f"V{8 * ROWS}").ravel()
+    _, first, which = np.unique(keys, return_index=True, return_inverse=True)
+    kept = np.sort(first)
+    table = aligned(ROWS * len(kept))
+    table[:] = values[kept].ravel()
+    return table, np.searchsorted(kept, first[which])
+
+
+def _rectangles(row: Indices, column: Indices, value: Array, slices: int) -> tuple[Indices, Indices, Array]:
+    lengths = np.bincount(row, minlength=ROWS * slices)
+    widths = lengths.reshape(slices, ROWS).max(axis=1, initial=0)
+    place_in_row = np.arange(len(row)) - (np.cumsum(lengths) - lengths)[row]
+    slot = ROWS * ((np.cumsum(widths) - widths)[row // ROWS] + place_in_row) + row % ROWS
+    columns = np.repeat(ROWS * np.arange(slices), ROWS * widths)  # padding reads a node near by
+    values = aligned(len(columns))
+    columns[slot], values[slot] = column, value
+    return widths, columns, values
+
+
+def _begins_run(bands: Indices, band_slice: Indices, counts: Indices, widths: Indices) -> np.ndarray:
+    """For each slice, whether it differs from the one before."""
+    begins = np.ones(len(counts), bool)
+    begins[1:] = (counts[1:] != counts[:-1]) | (widths[1:] > 0) | (widths[:-1] > 0)
+    before = bands[np.arange(len(bands)) - counts[band_slice]]
+    begins[band_slice[(bands != before).any(axis=1)]] = True
+    return begins
