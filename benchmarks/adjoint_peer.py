@@ -54,7 +54,7 @@ def _taped(
     import dolfinx_adjoint
     import pyadjoint
 
-    earlier = dolfinx_adjoint.Function(y.function_space)
+    earlier, problems = dolfinx_adjoint.Function(y.function_space), []
     newton = {"snes_rtol": 1e-5, "snes_linesearch_type": "none", "snes_error_if_not_converged": True}
     for residual, steps in residuals:
         form = residual(earlier, ufl.TestFunction(y.function_space))
@@ -63,13 +63,13 @@ def _taped(
         for _ in range(steps):
             dolfinx_adjoint.assign(y, earlier)
             problem.solve()
-        _taped.problems.append(problem)  # type: ignore[attr-defined]
+        problems.append(problem)
     value = dolfinx_adjoint.assemble_scalar(cost)
     reduced = pyadjoint.ReducedFunctional(value, pyadjoint.Control(control))
 
     def replay() -> object:
         with pyadjoint.stop_annotating():
-            return reduced(control), reduced.derivative()
+            return reduced(control), reduced.derivative(), problems  # the tape does not keep them alive
 
     return float(value), replay
 
@@ -79,7 +79,6 @@ def _fresh_tape() -> Any:
     import pyadjoint
 
     pyadjoint.set_working_tape(pyadjoint.Tape())
-    _taped.problems = []  # type: ignore[attr-defined]
     return dolfinx_adjoint
 
 

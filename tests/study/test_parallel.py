@@ -74,7 +74,7 @@ def test_a_3d_optimisation_from_a_mesh_loaded_in_parallel(tmp_path):
     summary = summary_in(tmp_path / "out")
     assert summary["converged"] and summary["objective"] < 0.9 * summary["uniform_objective"]
     assert summary["budget_used"] == pytest.approx(45, rel=1e-9) and summary["ranks"] == 2
-    assert output.count("The infection takes hold") == 1
+    assert output.count("At the horizon") == 1
     assert (tmp_path / "out/plan.png").stat().st_size > 20_000
 
 

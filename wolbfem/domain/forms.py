@@ -1,5 +1,6 @@
 """The two UFL forms behind every model, compiled through a cache that jobs and teams of ranks can share."""
 
+import warnings
 from typing import Any
 
 from mpi4py import MPI  # noqa: F401  (loads libmpi for DOLFINx)
@@ -38,7 +39,9 @@ def stiffness_matrix(space: Any, diffusion: Array, at_vertices: bool) -> Any:
         weights = np.full(len(corners), 1 / len(corners))
         dx = dx(metadata={"quadrature_rule": "custom", "quadrature_points": corners, "quadrature_weights": weights})
     y, v = ufl.TrialFunction(space), ufl.TestFunction(space)
-    matrix = dolfinx.fem.assemble_matrix(_compiled(D * ufl.inner(ufl.grad(y), ufl.grad(v)) * dx, mesh))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", r"Applying str\(\)")  # UFL 2024 doubts it, but so small a rule prints whole
+        matrix = dolfinx.fem.assemble_matrix(_compiled(D * ufl.inner(ufl.grad(y), ufl.grad(v)) * dx, mesh))
     matrix.scatter_reverse()
     return matrix
 

@@ -36,7 +36,18 @@ _LEAST_PAUSE, _PAUSE_IN_SAVES = 1.0, 30  # saving takes at most a thirtieth of t
 
 
 def identity(settings: Settings, system: System | None) -> dict[str, str]:
-    """What makes two runs the same problem. Files count by their content, so that they may be moved."""
+    """What makes two runs the same problem. Keys at their defaults are left out, so that a release which adds keys
+    still takes up older states. Files count by their content, so that they may be moved.
+    """
+    defaults = _flattened(Settings())
+    keys = {key: value for key, value in _flattened(settings).items() if value != defaults.get(key)}
+    if system:
+        programs = (system.flow, system.cost, system.initial)
+        keys["the custom model"] = hashlib.sha256(repr([p.lines for p in programs]).encode()).hexdigest()[:16]
+    return {key: value for key, value in keys.items() if not key.startswith(_INCIDENTAL)}
+
+
+def _flattened(settings: Settings) -> dict[str, str]:
     text = json.dumps(with_defaults(settings), default=lambda function: getattr(function, "__qualname__", "function"))
     for _, value in given_values(settings):
         if isinstance(value, Path):
@@ -46,16 +57,12 @@ def identity(settings: Settings, system: System | None) -> dict[str, str]:
     for section, table in json.loads(text).items():
         entries = table.items() if isinstance(table, dict) else [("", table)]
         keys |= {f"{section}.{key}".rstrip("."): json.dumps(value) for key, value in entries}
-    if system:
-        programs = (system.flow, system.cost, system.initial)
-        keys["the custom model"] = hashlib.sha256(repr([p.lines for p in programs]).encode()).hexdigest()[:16]
-    return {key: value for key, value in keys.items() if not key.startswith(_INCIDENTAL)}
+    return keys
 
 
 def refuse_other_scenario(folder: Path, saved: dict[str, str], current: dict[str, str]) -> None:
-    """Keys that either lacks are compared too, except those that a later release added and left at their defaults."""
     if differing := [key for key in {**saved, **current} if saved.get(key) != current.get(key)]:
-        changes = "; ".join(f"{key} was {saved.get(key)[:40] if key in saved else 'unset'}" for key in differing[:6])  # type: ignore[index]
+        changes = "; ".join(f"{key} was {saved.get(key, 'its default')[:40]}" for key in differing[:6])
         raise InputError(
             f"{folder}: its saved state is from a different scenario ({changes}). Use --overwrite instead."
         )
