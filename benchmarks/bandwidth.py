@@ -28,6 +28,7 @@ def rows() -> Iterator[Row]:
     matrix = diffusion.laplacian.shifted_matrix(1.0)
     vectors = matrix.createVecs()
     product, ours = seconds(lambda: matrix.mult(*vectors)), basis.bytes_per_term / term
+    # A term counts as if it streamed all its arrays, though several share one trip from memory.
     detail = f"{ours / 1e9:.1f} GB/s on {len(field):,} nodes, against a triad's {machine / 1e9:.1f} GB/s"
     yield "the inner loop's share of the memory bandwidth", f"{ours / machine:.0%}", detail
     detail = f"{product * 1e3:.1f} ms for the product alone, against {term * 1e3:.1f} ms with both vector updates"

@@ -55,15 +55,18 @@ def fewest_steps(value: Callable[[int], float], reference: float) -> tuple[int, 
 
 
 def seconds(work: Callable[[], object], repeats: int = 5) -> float:
-    """The least of several warm runs."""
-    work()
-    times = []
-    for _ in range(repeats):
+    return seconds_of_each([work], repeats)[0]
+
+
+def seconds_of_each(works: list[Callable[[], object]], repeats: int = 21) -> list[float]:
+    """The least of several warm runs. They take turns, so that a slow spell of the machine falls on all alike."""
+    times = np.empty((1 + repeats, len(works)))
+    for repeat, number in np.ndindex(*times.shape):
         WORLD.barrier()
         start = time.perf_counter()
-        work()
-        times.append(largest(WORLD, time.perf_counter() - start))
-    return min(times)
+        works[number]()
+        times[repeat, number] = largest(WORLD, time.perf_counter() - start)
+    return list(times[1:].min(axis=0))
 
 
 def launched(arguments: list[str], ranks: int = 1) -> str:

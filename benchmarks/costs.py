@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 import wolbfem
-from benchmarks.common import Row, forward_case, launched, seconds
+from benchmarks.common import Row, forward_case, launched, seconds, seconds_of_each
 from wolbfem.arrays import Array
 
 _DEMOS = Path(__file__).parents[1] / "demos"
@@ -15,7 +15,7 @@ _DEMOS = Path(__file__).parents[1] / "demos"
 
 def _over_forward(kind: str) -> Row:
     problem, plan = forward_case(2, 36, {"model.kind": kind})
-    forward, gradient = seconds(lambda: problem.value(plan), 9), seconds(lambda: problem.gradient(plan), 9)
+    forward, gradient = seconds_of_each([lambda: problem.value(plan), lambda: problem.gradient(plan)])
     hessian = seconds(lambda: problem.hessian(plan, plan))
     detail = f"{gradient * 1e3:.0f} ms over {forward * 1e3:.0f} ms; a Hessian action takes {hessian * 1e3:.0f} ms"
     return f"gradient over forward solve, {kind}", f"{gradient / forward:.2f}", detail
@@ -29,7 +29,7 @@ def _over_linear_solves(method: str) -> Row:
         for stage in 2 * evolution.schedule.stages:
             evolution._diffuse(stage, state)
 
-    whole, linear = seconds(lambda: problem.gradient(plan)), seconds(diffuse_both_ways)
+    whole, linear = seconds_of_each([lambda: problem.gradient(plan), diffuse_both_ways])
     detail = f"{whole * 1e3:.0f} ms over {linear * 1e3:.0f} ms"
     return f"gradient over its own linear solves, {method}", f"{whole / linear:.2f}", detail
 
@@ -38,7 +38,7 @@ def _twelve_dates() -> Row:
     one, plan = forward_case(2, 40)
     twelve, _ = forward_case(2, 40, {"release.interval": 3, "release.count": 12})
     plans: Array = np.tile(plan / 6, (12, 1))
-    single, many = seconds(lambda: one.gradient(plan), 9), seconds(lambda: twelve.gradient(plans), 9)
+    single, many = seconds_of_each([lambda: one.gradient(plan), lambda: twelve.gradient(plans)])
     detail = f"{many * 1e3:.0f} ms over {single * 1e3:.0f} ms, both on 40 steps"
     return "gradient with 12 dates over that with one", f"{many / single:.2f}", detail
 

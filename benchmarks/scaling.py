@@ -29,31 +29,36 @@ def measure(dimension: int, cells: int, method: str = "auto", repeats: int = 7) 
     problem = wolbfem.Problem(scenario)
     plan = hump(dimension, problem.x % 30)
     time, event = seconds(lambda: problem.gradient(plan), repeats), PETSc.Log.Event("gradient")
+    earlier = _reductions()
     with event:
         problem.gradient(plan)
-    logged = {name: event.getPerfInfo()[name] for name in ("numMessages", "messageLength", "numReductions")}
+    logged = {name: event.getPerfInfo()[name] for name in ("numMessages", "messageLength")}
+    logged["reductions"] = _reductions() - earlier
     memory = total(WORLD, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024)
     return {"nodes": int(total(WORLD, len(plan))), "seconds": time, "bytes": memory, **logged}
 
 
-def _two_ranks(dimension: int, cells: int) -> Iterator[Row]:
+def _reductions() -> int:
+    """By the events that make one: the log's own count of reductions stays 0 in the DOLFINx wheel."""
+    return sum(PETSc.Log.Event(name).getPerfInfo()["count"] for name in ("VecDot", "VecTDot", "VecNorm"))
+
+
+def _two_ranks(dimension: int, cells: int, methods: tuple[str, ...]) -> Iterator[Row]:
     runs = {
-        (ranks, method): in_new_job(measure, ranks, dimension, cells, method, 9 if method == "chebyshev" else 1)
+        (ranks, method): in_new_job(measure, ranks, dimension, cells, method, 15 if method == "chebyshev" else 1)
+        for method in methods
         for ranks in (1, 2)
-        for method in ("chebyshev", "implicit")
     }
-    best = [min(("chebyshev", "implicit"), key=lambda method, n=ranks: runs[n, method]["seconds"]) for ranks in (1, 2)]  # type: ignore[misc]
-    one, two = runs[1, best[0]], runs[2, best[1]]
-    detail = f"{one['seconds']:.2f} s ({best[0]}) over {two['seconds']:.2f} s ({best[1]}); implicit takes "
-    detail += f"{runs[1, 'implicit']['seconds']:.1f} s and {runs[2, 'implicit']['seconds']:.1f} s"
-    yield f"2 ranks over 1, {dimension}D, {one['nodes']:,} nodes", f"{one['seconds'] / two['seconds']:.2f}×", detail
-    for method in ("chebyshev", "implicit") if dimension == 3 else ("chebyshev",):
-        # PETSc's log counts half of each message at either end.
-        messages, length, reductions = (
-            runs[2, method][name] for name in ("numMessages", "messageLength", "numReductions")
-        )
-        counts = f"{messages / 2 / _STEPS:.1f} messages, {reductions / 2 / _STEPS:.1f} reductions"
-        yield f"for each step and rank, {dimension}D, {method}", counts, f"{length / messages:,.0f} bytes in a message"
+    one, two = (min(runs[ranks, method]["seconds"] for method in methods) for ranks in (1, 2))
+    detail = "; ".join(f"{m}: {runs[1, m]['seconds']:.2f} s over {runs[2, m]['seconds']:.2f} s" for m in methods)
+    detail += f"; the 2 ranks' peaks sum to {runs[2, methods[0]]['bytes'] / 1e9:.2f} GB"
+    work = f"{dimension}D, {runs[1, methods[0]]['nodes']:,} nodes"
+    yield f"2 ranks over 1, {work}", f"{one / two:.2f}×", detail
+    for method in methods if dimension == 3 else methods[:1]:
+        # The log counts each message at both ends, and a gradient takes each step twice.
+        messages, length, reductions = (runs[2, method][key] for key in ("numMessages", "messageLength", "reductions"))
+        counts = f"{messages / 4 / _STEPS:.1f} exchanges, {reductions / 2 / _STEPS:.1f} reductions"
+        yield f"for each step, {work}, {method}", counts, f"{length / messages:,.0f} bytes in a message"
 
 
 def _ten_times(dimension: int, small: int, large: int) -> Iterator[Row]:
@@ -65,10 +70,8 @@ def _ten_times(dimension: int, small: int, large: int) -> Iterator[Row]:
 
 
 def rows() -> Iterator[Row]:
-    yield from _two_ranks(2, 511)
-    yield from _two_ranks(3, 63)
+    yield from _two_ranks(2, 511, ("chebyshev", "implicit"))
+    yield from _two_ranks(3, 63, ("chebyshev", "implicit"))
+    yield from _two_ranks(3, 99, ("chebyshev",))
     yield from _ten_times(2, 315, 999)
     yield from _ten_times(3, 45, 99)
-    million = in_new_job(measure, 2, 3, 99, "auto", 3)
-    detail = f"the sum of both ranks' peaks, meshing included; a gradient takes {million['seconds']:.2f} s"
-    yield "a million 3D nodes on 2 ranks", f"{million['bytes'] / 1e9:.2f} GB", detail

@@ -34,9 +34,7 @@ class Domain:
         self._points = mesh.geometry.x[geometry_nodes]
         self._ids = np.asarray(mesh.geometry.input_global_indices, dtype=np.int64)[geometry_nodes]
         self._is_grid = self._has_rectangular_cells()
-        # Row by row, a grid's matrix has long diagonals, which the product reads without gathering.
-        places = np.round(self._points[:owned] / largest(comm, np.abs(self._points)), 9)
-        self._order = np.lexsort(places.T) if self._is_grid or self.dimension == 1 else np.arange(owned)
+        self._order = self._row_by_row(owned) if self._is_grid or self.dimension == 1 else np.arange(owned)
         self.x, self.ids = np.ascontiguousarray(self._points[self._order].T), self._ids[self._order]
         self.vertex_masses = forms.vertex_masses(mesh)[:cells]
         self.mass = self.accumulate(self.vertex_masses)
@@ -129,6 +127,15 @@ class Domain:
         order, cell_type = np.argsort(cell_ids), self.mesh.topology.cell_type.name
         cells = np.searchsorted(np.sort(ids), cells[order])
         return CellMesh(np.ascontiguousarray(x.T), cells, cell_type, zone_of_cell[order], self.zones)
+
+    def _row_by_row(self, owned: int) -> Indices:
+        """So ordered, a grid's matrix has long diagonals, which the product reads without gathering. The layers
+        lie along the border with other ranks, so that few rows wait for ghosts; or else across the longest side.
+        """
+        places = np.round(self._points / largest(self.comm, np.abs(self._points)), 9)
+        ghosts = places[owned:]
+        flatness = -ghosts.std(axis=0) if len(ghosts) else places.std(axis=0).round(6) if owned else np.zeros(3)
+        return np.lexsort(places[:owned, np.argsort(flatness, kind="stable")].T)
 
     def _has_rectangular_cells(self) -> bool:
         if self._cell_dofs.shape[1] == self.dimension + 1 or _geometry_dofmap(self.mesh).shape[1] > 2**self.dimension:

@@ -41,15 +41,18 @@ class System:
         def along(e: Expr, variables: Sequence[Expr]) -> Expr:
             return sum(part * d for part, d in zip(gradient(e, variables), direction, strict=False))
 
+        def with_derivatives(flow: list[Expr]) -> tuple[Program, Program, Program]:
+            jacobian = [part for rate in flow for part in gradient(rate, inputs)]
+            return self._program(flow), self._program(jacobian), self._program([along(j, inputs) for j in jacobian])
+
         reaction, release = self._each("reaction", model.reaction(y, c)), self._each("release", model.release(y, c))
-        flow = [length * f + dose * g for f, g in zip(reaction, release, strict=True)]
-        jacobian = [part for rate in flow for part in gradient(rate, inputs)]
         cost = 1 - model.infected(y, c) if linear_cost else model.cost(y, c)
         outputs = {"infected": model.infected(y, c), **model.outputs(y, c)}
 
-        self.flow = self._program(flow)
-        self.jacobian = self._program(jacobian)
-        self.jacobian_change = self._program([along(part, inputs) for part in jacobian])
+        #: The flow, its Jacobian and that Jacobian's change: of any step, and of one that takes no time.
+        self.timed = with_derivatives([length * f + dose * g for f, g in zip(reaction, release, strict=True)])
+        self.instant = with_derivatives([dose * g for g in release])
+        self.flow, self.jacobian, _ = self.timed
         self.initial = self._program(self._each("initial", model.initial(self._symbol("share"), c)))
         self.cost = self._program([cost])
         self.cost_gradient = self._program(gradient(cost, y))

@@ -17,7 +17,8 @@ from wolbfem.solve.slices import ROWS, aligned, sliced
 
 class _Matrix(ctypes.Structure):
     _fields_ = (
-        *((name, c_long) for name in ("rows", "run_count", "length")),
+        *((name, c_long) for name in ("rows", "chunk_count")),
+        *((name, c_void_p) for name in ("chunks", "by_distance")),
         *((name, c_void_p) for name in ("runs", "bands", "band_value", "rest_column", "rest_value")),
         *((name, c_void_p) for name in ("input", "work0", "work1")),
         *((name, c_void_p) for name in ("ghosted0", "ghosted1", "begin_update", "end_update")),
@@ -42,7 +43,7 @@ class ProductBasis:
             self._ghosted = [PETSc.Vec().createGhostWithArray(ghosts, w, (rows, None), comm=comm) for w in work[1:]]
             pointers += [vector.handle for vector in self._ghosted]
             pointers += [ctypes.cast(f, c_void_p) for f in (petsc.VecGhostUpdateBegin, petsc.VecGhostUpdateEnd)]
-        self._matrix = ctypes.pointer(_Matrix(rows, len(storage.runs), length, *pointers))
+        self._matrix = ctypes.pointer(_Matrix(rows, len(storage.by_distance), *pointers))
 
     def apply(self, weights: Array, y: Array) -> None:
         """Replace y by Σ weights[k] T_k(X) y."""

@@ -53,7 +53,10 @@ class Evolution:
         self._cost_weights = equation.weight * equation.mass
         with shared_failure(self.comm):
             measure = self._measure if schedule.movable else None
-            self._reaction = Reaction(self._system, equation.values, len(self._measure), measure)
+            self._reactions = {
+                instant: Reaction(self._system, equation.values, len(self._measure), measure, instant)
+                for instant in {stage.is_instant for stage in schedule.stages}
+            }
         self._steps = {stage: self._step(stage) for stage in dict.fromkeys(schedule.stages)}
         self._propagators = {stage: self._propagators_of(stage) for stage in self._steps}
         self._tapes: dict[int, Tape] = {}
@@ -86,7 +89,7 @@ class Evolution:
             done = frame.before
             shown = state.copy()
             if frame.finish:
-                self._reaction.advance(self._step(frame.finish), shown, _dose(plan, frame.finish), shown)
+                self._reaction(frame.finish).advance(self._step(frame.finish), shown, _dose(plan, frame.finish), shown)
             yield shown
 
     def gradient(self, plan: Array) -> tuple[float, Derivative]:
@@ -101,11 +104,11 @@ class Evolution:
             step, dose = self._steps[stage], _dose(plan, stage)
             if stage.diffusion and stage.diffusion.slope:
                 reacted = np.empty_like(y)
-                self._reaction.advance(step, y, dose, reacted)
+                self._reaction(stage).advance(step, y, dose, reacted)
                 _credit(dates, stage.diffusion, self._pair(self._diffused(stage, q, 1), reacted))
             self._diffuse(stage, q)
             by_dose = _dose_derivative(maps, stage)
-            _credit(dates, stage.reaction, self._reaction.adjoint(step, y, dose, q, by_dose))
+            _credit(dates, stage.reaction, self._reaction(stage).adjoint(step, y, dose, q, by_dose))
             _share_out(maps, stage, by_dose)
         return value, self._derivative(maps, dates)
 
@@ -115,7 +118,7 @@ class Evolution:
 
         def react(stage: Stage, y: Array, after: Array) -> None:
             dt = stage.reaction.change(date_changes)
-            self._reaction.tangent(self._steps[stage], y, _dose(plan, stage), _dose(change, stage), dt, after)
+            self._reaction(stage).tangent(self._steps[stage], y, _dose(plan, stage), _dose(change, stage), dt, after)
 
         def diffuse(stage: Stage, pair: Array) -> None:
             dt = stage.diffusion.change(date_changes) if stage.diffusion else 0.0
@@ -144,9 +147,14 @@ class Evolution:
             diffuse(stage, q)
             by_dose = _dose_derivative(maps, stage)
             inputs = (y, _dose(plan, stage), _dose(change, stage), stage.reaction.change(date_changes))
-            _credit(dates, stage.reaction, self._reaction.second_adjoint(self._steps[stage], *inputs, q, by_dose))
+            _credit(
+                dates, stage.reaction, self._reaction(stage).second_adjoint(self._steps[stage], *inputs, q, by_dose)
+            )
             _share_out(maps, stage, by_dose)
         return self._derivative(maps, dates)
+
+    def _reaction(self, stage: Stage) -> Reaction:
+        return self._reactions[stage.is_instant]
 
     def _step(self, stage: Stage) -> Step:
         return Step(stage.fractions, stage.reaction.length, stage.dose_share * self.equation.survival)
@@ -164,7 +172,7 @@ class Evolution:
 
     def _advance(self, plan: Array, number: int, y: Array, after: Array) -> None:
         stage = self.schedule.stages[number]
-        self._reaction.advance(self._steps[stage], y, _dose(plan, stage), after)
+        self._reaction(stage).advance(self._steps[stage], y, _dose(plan, stage), after)
         self._diffuse(stage, after)
 
     def _diffuse(self, stage: Stage, y: Array) -> None:

@@ -2,13 +2,14 @@
  *
  * The inputs at a node are its N states, a dose and a length of time. Derivatives by all of them are carried
  * forward through the stages, so that the adjoint needs nothing stored but the state before the step.
- * reaction.py supplies N, PARAMETERS, STIFF and the three functions of the model.
+ * reaction.py supplies N, PARAMETERS, STIFF, INSTANT and the three functions of the model.
  */
 #include <math.h>
 #include <string.h>
 
 #define V (N + 2)
 #define LANES 8
+#define BLOCKS (STIFF || N > 1 ? 1 : INSTANT ? 4 : 2) /* more would not fit in the registers */
 #define INLINE static inline __attribute__((always_inline))
 #define EACH(i, count) _Pragma("GCC unroll 8") for (int i = 0; i < (count); i++)
 #define LANEWISE(result, expression) for (int l = 0; l < LANES; l++) result[l] = (expression)
@@ -164,28 +165,32 @@ INLINE void load_inputs(lanes v[V], const Step *step, const double *y, const dou
     v[N + 1] = ALL(length);
 }
 
-/* The whole step, for the block of nodes that begins at `at`. */
-INLINE void integrate(const int order, const Nodes *nodes, const Step *step, const double *y, const double *dose,
-                      const lanes d[V], long at, Jet *end) {
-    lanes v[V], c[PARAMETERS + 1];
-    load_inputs(v, step, y, dose, step->length, at, nodes->count);
-    EACH(p, PARAMETERS) {
-        if (nodes->varies[p]) load(&c[p], nodes->parameter[p] + at, nodes->count - at);
-        else c[p] = ALL(*nodes->parameter[p]);
-    }
-    EACH(i, N) {
-        end->value[i] = v[i];
-        EACH(j, V) end->first[i][j] = ALL((double)(i == j)), end->second[i][j] = ALL(0.0);
+/* The whole step, for so many blocks of nodes from `at`. Each stage must wait for the one before it, and taking
+ * several blocks in turn fills that wait. A block past the end repeats the first. */
+INLINE void integrate(const int order, const int blocks, const Nodes *nodes, const Step *step, const double *y,
+                      const double *dose, const lanes d[V], long at, Jet *end) {
+    lanes v[BLOCKS][V], c[BLOCKS][PARAMETERS + 1];
+    EACH(b, blocks) {
+        long from = at + b * LANES < nodes->count ? at + b * LANES : at;
+        load_inputs(v[b], step, y, dose, step->length, from, nodes->count);
+        EACH(p, PARAMETERS) {
+            if (nodes->varies[p]) load(&c[b][p], nodes->parameter[p] + from, nodes->count - from);
+            else c[b][p] = ALL(*nodes->parameter[p]);
+        }
+        EACH(i, N) {
+            end[b].value[i] = v[b][i];
+            EACH(j, V) end[b].first[i][j] = ALL((double)(i == j)), end[b].second[i][j] = ALL(0.0);
+        }
     }
     for (long substep = 0; substep < step->substeps; substep++) {
         double h = step->fractions[substep];
-        Jet slope[STAGES];
-        EACH(s, STAGES) {
-            Jet explicit_part = *end;
-            EACH(r, s) if (A[s][r] != 0) add_scaled(order, &explicit_part, h * A[s][r], &slope[r]);
-            stage(order, h * GAMMA, &explicit_part, v, d, c, &slope[s]);
+        Jet slope[BLOCKS][STAGES];
+        EACH(s, STAGES) EACH(b, blocks) {
+            Jet explicit_part = end[b];
+            EACH(r, s) if (A[s][r] != 0) add_scaled(order, &explicit_part, h * A[s][r], &slope[b][r]);
+            stage(order, h * GAMMA, &explicit_part, v[b], d, c[b], &slope[b][s]);
         }
-        EACH(s, STAGES) add_scaled(order, end, h * B[s], &slope[s]);
+        EACH(b, blocks) EACH(s, STAGES) add_scaled(order, end + b, h * B[s], &slope[b][s]);
     }
 }
 
@@ -198,17 +203,20 @@ INLINE double deposit(const Nodes *nodes, const Step *step, lanes by[V], double 
         load(&other, by_dose + at, left);
         store(by_dose + at, other + step->dose_share * by[N], left);
     }
-    if (!nodes->measure) return 0;
+    if (INSTANT || !nodes->measure) return 0;
     double sum = 0;
     for (int l = 0; l < LANES && l < left; l++) sum += nodes->measure[at + l] * by[N + 1][l];
     return sum;
 }
 
 void advance(const Nodes *nodes, const Step *step, const double *y, const double *dose, double *after) {
-    for (long at = 0, n = nodes->count; at < n; at += LANES) {
-        Jet end;
-        integrate(0, nodes, step, y, dose, 0, at, &end);
-        EACH(i, N) store(after + i * n + at, end.value[i], n - at);
+    for (long first = 0, n = nodes->count; first < n; first += BLOCKS * LANES) {
+        Jet end[BLOCKS];
+        integrate(0, BLOCKS, nodes, step, y, dose, 0, first, end);
+        EACH(b, BLOCKS) {
+            long at = first + b * LANES;
+            if (at < n) EACH(i, N) store(after + i * n + at, end[b].value[i], n - at);
+        }
     }
 }
 
@@ -219,7 +227,7 @@ void tangent(const Nodes *nodes, const Step *step, const double *y, const double
         Jet end;
         lanes d[V];
         load_inputs(d, step, y + N * n, dose_change, length_change, at, n);
-        integrate(1, nodes, step, y, dose, d, at, &end);
+        integrate(1, 1, nodes, step, y, dose, d, at, &end);
         EACH(i, N) {
             lanes change = {0};
             EACH(j, V) change += end.first[i][j] * d[j];
@@ -232,15 +240,19 @@ void tangent(const Nodes *nodes, const Step *step, const double *y, const double
 /* Takes the adjoint `q` back over the step, in place. */
 double adjoint(const Nodes *nodes, const Step *step, const double *y, const double *dose, double *q, double *by_dose) {
     double by_length = 0;
-    for (long at = 0, n = nodes->count; at < n; at += LANES) {
-        Jet end;
-        lanes by[V] = {0}, later;
-        integrate(1, nodes, step, y, dose, 0, at, &end);
-        EACH(i, N) {
-            load(&later, q + i * n + at, n - at);
-            EACH(j, V) by[j] += end.first[i][j] * later;
+    for (long first = 0, n = nodes->count; first < n; first += BLOCKS * LANES) {
+        Jet end[BLOCKS];
+        integrate(1, BLOCKS, nodes, step, y, dose, 0, first, end);
+        EACH(b, BLOCKS) {
+            long at = first + b * LANES;
+            if (at >= n) break;
+            lanes by[V] = {0}, later;
+            EACH(i, N) {
+                load(&later, q + i * n + at, n - at);
+                EACH(j, V) by[j] += end[b].first[i][j] * later;
+            }
+            by_length += deposit(nodes, step, by, q, by_dose, at);
         }
-        by_length += deposit(nodes, step, by, q, by_dose, at);
     }
     return by_length;
 }
@@ -253,7 +265,7 @@ double second_adjoint(const Nodes *nodes, const Step *step, const double *y, con
         Jet end;
         lanes d[V], by[V] = {0}, change[V] = {0}, later, later_change;
         load_inputs(d, step, y + N * n, dose_change, length_change, at, n);
-        integrate(2, nodes, step, y, dose, d, at, &end);
+        integrate(2, 1, nodes, step, y, dose, d, at, &end);
         EACH(i, N) {
             load(&later, q + i * n + at, n - at);
             load(&later_change, q + (N + i) * n + at, n - at);

@@ -35,10 +35,13 @@ def address(array: Array | None) -> int | None:
 
 
 class Reaction:
-    """The derivative by a step's length costs a little, and is computed only if `measure` is given to weight it."""
+    """The derivative by a step's length costs a little, and is computed only if `measure` is given to weight it.
 
-    def __init__(self, system: System, values: Values, nodes: int, measure: Array | None = None) -> None:
-        self._kernel, names = _compiled(system)
+    With `instant` it serves only for steps that take no time, and leaves the reaction out.
+    """
+
+    def __init__(self, system: System, values: Values, nodes: int, measure: Array | None, instant: bool) -> None:
+        self._kernel, names = _compiled(system, instant)
         parameters = [np.array(values[name], dtype=float, ndmin=1) for name in names]
         pointers = np.array([address(p) or 0 for p in parameters], dtype=np.uintp)
         varies = np.array([np.ndim(values[name]) for name in names], dtype=c_long)
@@ -62,10 +65,18 @@ class Reaction:
 
 
 @functools.lru_cache(maxsize=16)
-def _compiled(system: System) -> tuple[ctypes.CDLL, list[str]]:
+def _compiled(system: System, instant: bool) -> tuple[ctypes.CDLL, list[str]]:
     names = [name for name in PARAMETER_NAMES if name in system.flow.symbols]
-    programs = {"flow": system.flow, "jacobian": system.jacobian, "jacobian_change": system.jacobian_change}
-    header = f"#define N {system.size}\n#define PARAMETERS {len(names)}\n#define STIFF {int(system.model.stiff)}\n"
+    programs = dict(
+        zip(("flow", "jacobian", "jacobian_change"), system.instant if instant else system.timed, strict=True)
+    )
+    macros = {
+        "N": system.size,
+        "PARAMETERS": len(names),
+        "STIFF": system.model.stiff and not instant,
+        "INSTANT": instant,
+    }
+    header = "".join(f"#define {name} {int(value)}\n" for name, value in macros.items())
     functions = "\n".join(_c_function(name, program, names) for name, program in programs.items())
     kernel = load_kernel(header + source_of("reaction.c").replace("/* MODEL */", functions))
     start: list[Any] = [c_void_p, ctypes.POINTER(Step), c_void_p, c_void_p]

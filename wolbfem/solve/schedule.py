@@ -51,6 +51,10 @@ class Stage:
     diffusion: Span | None = None
     rough: bool = False  # whether the state that diffuses may have jumps
 
+    @property
+    def is_instant(self) -> bool:
+        return not self.reaction.nominal
+
 
 @dataclass(frozen=True)
 class Frame:

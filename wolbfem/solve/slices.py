@@ -8,10 +8,14 @@ from wolbfem.arrays import Array, Indices
 
 ROWS = 8  # in a slice
 _LEAST_BAND = 4  # entries on one diagonal of a slice, for it to be stored as a band
-_ROUNDING = 2.0**-42  # entries are at most 2; those closer than this differ by assembly's rounding alone
+_LEAST_CHUNK = 1024  # rows
+_FAR = 2**30
+_ROUNDING = 2.0**-36  # entries are at most 2; those closer than this differ by assembly's rounding alone
 
 
 class Sliced(NamedTuple):
+    chunks: np.ndarray
+    by_distance: np.ndarray
     runs: np.ndarray
     bands: np.ndarray
     band_value: Array
@@ -41,15 +45,28 @@ def sliced(matrix: Any) -> Sliced:
     band_slice, band_column = np.divmod(diagonals[is_band], max(rows, 1))
     values = np.zeros((len(band_column), ROWS))
     values[(np.cumsum(is_band) - 1)[which[banded]], row[banded] % ROWS] = value[banded]
+    chunk_slices, distances = _chunks(row, column, rows)
     band_value, numbers = _distinct(values)
     bands = np.column_stack([band_column - ROWS * band_slice, numbers])
 
     widths, rest_column, rest_value = _rectangles(row[~banded], column[~banded], value[~banded], slices)
     counts = np.bincount(band_slice, minlength=slices)
     begins = _begins_run(bands, band_slice, counts, widths)
+    begins[::chunk_slices] = True
     runs = np.column_stack([np.diff(np.flatnonzero(begins), append=slices), counts[begins], widths[begins]])
-    runs, bands, rest_column = (array.astype(np.int32) for array in (runs, bands[begins[band_slice]], rest_column))
-    return Sliced(runs, bands, band_value, rest_column, rest_value)
+    sizes = np.column_stack([np.full(slices, ROWS), begins, counts * begins, widths])
+    places = np.vstack([np.zeros(4, int), sizes.cumsum(axis=0)])[[*range(0, slices, chunk_slices), slices]]
+    indices = (np.column_stack([places, [*distances, 0]]), np.argsort(distances), runs, bands[begins[band_slice]])
+    chunks, by_distance, runs, bands, columns = (np.ascontiguousarray(a, np.int32) for a in (*indices, rest_column))
+    return Sliced(chunks, by_distance, runs, bands, band_value, columns, rest_value)
+
+
+def _chunks(row: Indices, column: Indices, rows: int) -> tuple[int, Indices]:
+    """The slices in a chunk, and each chunk's distance from those that refer to ghosts."""
+    is_ghost = column >= rows
+    slices = -(-int(np.abs(column - row).max(initial=_LEAST_CHUNK, where=~is_ghost)) // ROWS)
+    numbers, touching = np.arange(-(-rows // (ROWS * slices))), np.unique(row[is_ghost] // (ROWS * slices))
+    return slices, np.abs(numbers[:, None] - touching).min(axis=1, initial=_FAR)
 
 
 def _distinct(values: Array) -> tuple[Array, Indices]:

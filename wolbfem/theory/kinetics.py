@@ -97,7 +97,7 @@ class Kinetics:
         }
 
     def _flow(self, p: Any, dose: float, length: float, derivative: int) -> Any:
-        program = (self._system.flow, self._system.jacobian, self._system.jacobian_change)[derivative]
+        program = self._system.timed[derivative]
         return self._system.evaluate(program, self._values, [p, dose, length], [1.0, 0.0, 0.0])[0]
 
 
