@@ -84,6 +84,7 @@ def _maps(summary: Summary, maps: Maps, tables: Tables) -> Figure:
     columns = 3 if len(dates) in (1, 3, 4, 7) else 4
     rows = math.ceil((len(dates) + 2) / columns)
     figure = new_figure(13, 0.6 + rows * (12 / columns * max(drawing.aspect(maps.mesh), 0.5) + 1.3))
+    figure.get_layout_engine().set(h_pad=0.12)
     *panels, spread = _panels(figure, len(dates) + 2, columns)
     top = factor * maps.release.max() or 1.0
     views = [(factor * maps.release[date], RELEASE_COLOURS, top) for date in dates]

@@ -93,7 +93,9 @@ def _optimum(s: Summary) -> Iterator[str]:
     elif s["least_curvature"] is None:
         yield f"Converged: {effort}. No change is left that could lower J: a local minimum."
     else:
-        yield f"Converged: {effort}. The least curvature is {number(s['least_curvature'])}: a {s['point']}."
+        is_flat = s["least_curvature"] < 0 and s["point"] != "saddle"
+        aside = ", which at this plan's scale is flat, as when a patch can slide" if is_flat else ""
+        yield f"Converged: {effort}. The least curvature is {number(s['least_curvature'])}{aside}: a {s['point']}."
 
 
 def _budget(s: Summary) -> Iterator[str]:

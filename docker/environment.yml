@@ -1,0 +1,30 @@
+# conda env create -f docker/environment.yml && conda activate wolbfem && pip install --no-deps .
+name: wolbfem
+channels:
+  - conda-forge
+dependencies:
+  - python>=3.12
+  - fenics-dolfinx>=0.9,<0.12
+  - petsc=*=*real*
+  - petsc4py
+  - mpich
+  - c-compiler
+  - python-gmsh>=4.12
+  - jinja2>=3.1
+  - matplotlib-base>=3.8
+  - numpy>=1.26
+  - pint>=0.24
+  - pydantic>=2.7
+  - pyogrio>=0.10
+  - pyproj>=3.6
+  - pyvista>=0.44
+  - rasterio>=1.4
+  - rich>=13
+  - scipy>=1.12
+  - setuptools>=69
+  - shapely>=2.1
+  - threadpoolctl>=3.2
+  - typer>=0.15
+  - pip
+  - pip:
+      - checkpoint-schedules>=1.0.4
