@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 import wolbfem
-from benchmarks.common import Row, seconds
+from benchmarks.common import Row, seconds_of_each
 from demos.paper import scheme
 from wolbfem.arrays import Array
 from wolbfem.optimizers.local import LocalSolver
@@ -45,9 +45,9 @@ def _casadi(expanded: bool) -> Callable[[], Array]:
     return solve
 
 
-def _row(work: str, ours: tuple[float, float], solve: Callable[[], Array]) -> Row:
+def _row(work: str, ours: Callable[[], float], solve: Callable[[], Array]) -> Row:
     error = abs(scheme.objective(scheme.states(scheme.G_inverse(solve()))[-1]) / _CONVERGED - 1)
-    (time, value), theirs = ours, seconds(solve, 3)
+    value, (time, theirs) = ours(), seconds_of_each([ours, solve], 7)
     detail = (
         f"{time * 1e3:.1f} ms (error {abs(value / _CONVERGED - 1):.1%}) against {theirs * 1e3:,.0f} ms ({error:.1%})"
     )
@@ -65,11 +65,12 @@ def rows() -> Iterator[Row]:
     problem = wolbfem.Problem(scenario)
     start = problem._level.site.given_plan()
 
-    def descend() -> float:
+    def alone() -> float:
         return LocalSolver(problem._objective, problem._feasible, 1e-3, lambda *_: False, {}).descend(start).value
 
-    whole = seconds(lambda: wolbfem.optimize(scenario), 15), wolbfem.optimize(scenario).objective
-    alone = seconds(descend, 15), descend()
+    def whole() -> float:
+        return wolbfem.optimize(scenario).objective
+
     yield _row("GEKKO, whole calls", whole, lambda: scheme.ipopt(_CAP, _BUDGET, _START))
     for expanded, way in ((True, "CasADi with all states unknown"), (False, "CasADi by single shooting and L-BFGS")):
         yield _row(f"{way}, whole calls", whole, lambda expanded=expanded: _casadi(expanded)())  # type: ignore[misc]
