@@ -7,7 +7,7 @@ run: $(READY)  ## optimise the 2D demo
 	$(BIN)/wolbfem optimize demos/square.toml -o out/square --overwrite
 
 test: $(READY)
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
 
 lint: $(READY)
 	$(BIN)/ruff check .
