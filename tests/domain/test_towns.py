@@ -1,4 +1,5 @@
 import json
+import re
 import zipfile
 
 import numpy as np
@@ -68,13 +69,42 @@ A, B, C, D, _ = square(0, 0, 1000)
         ([feature([A, B, C], [C, D, A], kind="MultiLineString")], 1e6, "were lines"),
         ([feature(A, B, C, kind="LineString"), feature(C, D, A, kind="LineString")], 1e6, "were lines"),
         ([WEST, feature(*A, kind="Point")], 25e4, "were dropped"),
+        ([WEST, EAST | {"geometry": None}], 25e4, "1 feature(s) of a.geojson have no shape"),
+        ([WEST | {"type": "FEATURE"}, feature(square(500, 0, 500), kind="polygon ")], 50e4, ""),
+        ([feature(np.array(square(0, 0, 500), dtype=str).tolist())["geometry"]], 25e4, ""),
     ],
-    ids=["hole", "heights", "islands", "overlap", "bow-tie", "lines", "pieces", "point"],
+    ids=["hole", "heights", "islands", "overlap", "bow-tie", "lines", "pieces", "point", "null", "case", "quoted"],
 )
 def test_shapes_as_people_draw_them(tmp_path, features, area, said):
     summary = simulated(geojson(tmp_path / "a.geojson", *features)).summary
     assert summary["measure"] == pytest.approx(area, rel=5e-3)
     assert said in " ".join(summary["notes"])
+
+
+@pytest.mark.parametrize(
+    ("damaged", "message"),
+    [
+        (feature([A, B, [None, 60], A]), "coordinate null"),
+        (feature([A, B, ["25,01", 60], A]), "decimal point"),
+        (feature([A, B, [np.nan, 60], A]), "coordinate NaN"),
+        (feature([A, B, C, A], kind="MultiPolygon"), "4 list"),
+        (feature([A, B, C, A], kind="Polygone"), "did you mean 'Polygon'"),
+    ],
+)
+def test_a_damaged_feature_is_refused_not_skipped(tmp_path, damaged, message):
+    with pytest.raises(InputError, match=f"feature 2: .*{message}"):
+        simulated(geojson(tmp_path / "a.geojson", WEST, damaged))
+
+
+def test_names_follow_a_declared_encoding_and_a_guess_is_noted(tmp_path, pair):
+    kml = converted(tmp_path / "a.kml", "KML", "EPSG:4326")
+    text = re.sub("(?i)utf-8", "windows-1251", kml.read_text("utf-8")).replace("Östra", "Запад")
+    kml.write_text(text, "cp1251")
+    pair.write_bytes(pair.read_bytes().replace(b'"B"', b'"B\xe9"'))
+    for path, names, guessed in ((kml, ["Запад", "B"], False), (pair, ["Östra", "Bé"], True)):
+        result = simulated(path)
+        assert [row["neighbourhood"] for row in result.tables["neighbourhoods"]] == names
+        assert ("Windows-1252" in " ".join(result.summary["notes"])) == guessed
 
 
 def test_a_sliver_is_no_wall(tmp_path, pair):

@@ -37,11 +37,12 @@ def loaded(tmp_path, data, **overrides):
         *(CLEAN.encode(encoding) for encoding in ("utf-8-sig", "utf-16", "utf-16-be", "cp1252")),
         CLEAN.replace("\n", "\r\n"),
         CLEAN.replace("\n", "\r"),
+        CLEAN.replace("= ", "=\N{NO-BREAK SPACE}"),
         CLEAN.upper(),
         CLEAN.replace("max_density", "Max-Density").replace("two-compartment", "Two Compartment"),
         CLEAN.replace("0.5", '"0.5"').replace("[30]", "30").replace("[2]", '" 2 "'),
     ],
-    ids=range(9),
+    ids=range(10),
 )
 def test_files_as_people_save_them(tmp_path, data):
     assert repr(loaded(tmp_path, data)) == repr(loaded(tmp_path, CLEAN))

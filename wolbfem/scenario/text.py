@@ -1,6 +1,8 @@
 """The one place where users' files are opened and their bytes become text."""
 
 import codecs
+import contextlib
+import re
 from pathlib import Path
 
 from wolbfem.errors import InputError, suggestion
@@ -12,10 +14,12 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
+_XML_DECLARATION = re.compile(rb"""^\s*<\?xml[^>]*encoding\s*=\s*["']([\w.-]+)""")
+_STRAY_BYTES = {0xDC00 + byte: bytes([byte]).decode("cp1252", errors="replace") for byte in range(128, 256)}
 
 
-def encoding_of(data: bytes) -> str:
-    """The marked encoding, else UTF-16 if every other byte is zero, else UTF-8 if it fits, else Windows-1252."""
+def encoding_of(data: bytes) -> str | None:
+    """The marked encoding, else UTF-16 if every other byte is zero, else UTF-8 if it fits, else the declared one."""
     for mark, name in _MARKS:
         if data.startswith(mark):
             return name
@@ -23,15 +27,19 @@ def encoding_of(data: bytes) -> str:
     for name, high_bytes in (("utf-16-le", head[1::2]), ("utf-16-be", head[::2])):
         if high_bytes.count(0) > 0.6 * len(high_bytes):
             return name
-    try:
-        data.decode("utf-8")
-    except UnicodeDecodeError:
-        return "cp1252"
-    return "utf-8"
+    for name in ("utf-8", *(found.decode() for found in _XML_DECLARATION.findall(head))):
+        with contextlib.suppress(ValueError, LookupError):
+            data.decode(name)
+            return name
+    return None
 
 
 def decode(data: bytes) -> str:
-    text = data.decode(encoding_of(data), errors="replace")
+    """With no encoding to be found, the bytes that are not UTF-8 are taken for Windows-1252."""
+    if encoding := encoding_of(data):
+        text = data.decode(encoding, errors="replace")
+    else:
+        text = data.decode(errors="surrogateescape").translate(_STRAY_BYTES)
     return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a")
 
 

@@ -20,12 +20,13 @@ _SLIPS = (
 
 
 def parse_toml(text: str) -> dict[str, Any]:
-    text = text.replace("\N{NO-BREAK SPACE}", " ") if "\N{NO-BREAK SPACE}=" in text else text
     try:
         return tomllib.loads(text)
     except RecursionError:
         raise InputError("lists or tables are nested too deeply") from None
     except ValueError as error:
+        if "\N{NO-BREAK SPACE}" in text:  # as in text copied from a web page
+            return parse_toml(text.replace("\N{NO-BREAK SPACE}", " "))
         lines = text.rstrip().split("\n")
         place = re.search(r"at line (\d+)", str(error))
         number = min(int(place[1]), len(lines)) if place else len(lines)

@@ -1,6 +1,5 @@
 """The one place where vector GIS files are read."""
 
-import json
 import re
 import warnings
 import zipfile
@@ -16,8 +15,9 @@ import pyproj
 import shapely
 
 from wolbfem.arrays import Mask
+from wolbfem.domain.gis.geojson import regular_geojson
 from wolbfem.errors import InputError, suggestion
-from wolbfem.scenario.text import decode, file_fault
+from wolbfem.scenario.text import decode, encoding_of, file_fault
 
 _FORMATS = "GeoJSON, Shapefile, GeoPackage or KML"
 _BINARY_HEADS = (b"SQLite format 3", b"\x00\x00\x27\x0a", b"fgb")
@@ -35,6 +35,7 @@ class Features:
     shapes: np.ndarray
     attributes: dict[str, np.ndarray]
     crs: pyproj.CRS
+    notes: tuple[str, ...]
 
     def attribute(self, name: str) -> np.ndarray:
         for known in sorted(self.attributes, key=lambda known: known != name):
@@ -43,7 +44,8 @@ class Features:
         raise InputError(f"it has no attribute {name!r}; {suggestion(name, self.attributes)}")
 
     def where(self, kept: Mask) -> "Features":
-        return Features(self.shapes[kept], {name: column[kept] for name, column in self.attributes.items()}, self.crs)
+        attributes = {name: column[kept] for name, column in self.attributes.items()}
+        return replace(self, shapes=self.shapes[kept], attributes=attributes)
 
     def selected(self, wanted: Mapping[str, Sequence[str]]) -> "Features":
         kept = np.ones(len(self.shapes), dtype=bool)
@@ -79,7 +81,11 @@ def read_features(path: Path, layer: str | None, crs: str | None, max_bytes: flo
         raise InputError(fault)
     try:
         with warnings.catch_warnings(action="ignore"):
-            source = _source(path, max_bytes)
+            source, notes = _source(path, max_bytes), []
+            if isinstance(source, bytes):
+                if encoding_of(source) is None:
+                    notes.append(f"{path.name} is not UTF-8, and was read as Windows-1252. Check its names.")
+                source = _clean_text(source)
             chosen = _layers(source, layer)
             parts = [_read_layer(source, name) for name in chosen]
     except InputError:
@@ -93,17 +99,19 @@ def read_features(path: Path, layer: str | None, crs: str | None, max_bytes: flo
     present = ~(shapely.is_missing(shapes) | shapely.is_empty(shapes))
     if not present.any():
         raise InputError("it holds no shapes")
-    return Features(shapes, attributes, _crs(crs or parts[0][2], shapes[present])).where(present)
+    if not present.all():
+        notes.append(f"{(~present).sum()} feature(s) of {path.name} have no shape that can be read, and were dropped.")
+    return Features(shapes, attributes, _crs(crs or parts[0][2], shapes[present]), tuple(notes)).where(present)
 
 
 def _source(path: Path, max_bytes: float) -> str | bytes:
-    """Goes by content, so that GDAL never meets a format that points to other files or to a network."""
+    """A path for GDAL, or text to clean. Goes by content, so that GDAL meets no format that points elsewhere."""
     with path.open("rb") as file:
         head = file.read(16)
     if head.startswith(_BINARY_HEADS):
         return str(path)
     if not head.startswith(b"PK"):
-        return _clean_text(path.read_bytes())
+        return path.read_bytes()
     with zipfile.ZipFile(path) as archive:
         if sum(member.file_size for member in archive.infolist()) > max_bytes:
             raise InputError(f"unpacked, it is over the limit of {max_bytes:,.0f} bytes; raise limits.file_size")
@@ -112,7 +120,7 @@ def _source(path: Path, max_bytes: float) -> str | bytes:
             if found := [name for name in names if name.lower().endswith(suffixes)]:
                 with archive.open(found[0]) as member:
                     if not member.read(16).startswith(_BINARY_HEADS):
-                        return _clean_text(archive.read(found[0]))
+                        return archive.read(found[0])
                 inner = found[0].rpartition("/")[0] if suffixes == (".shp",) and len(found) > 1 else found[0]
                 return f"/vsizip/{{{path}}}/{inner}"
     raise InputError(f"the archive holds no {_FORMATS} file")
@@ -124,15 +132,7 @@ def _clean_text(data: bytes) -> bytes:
         return re.sub(r"^<\?xml[^>]*\?>", '<?xml version="1.0" encoding="UTF-8"?>', text).encode()
     if not text.startswith(("{", "[")):
         raise InputError(f"it is not {_FORMATS}, and its name does not end in .msh, .geo or .xdmf")
-    try:
-        tree = json.loads(text, strict=False)
-    except (json.JSONDecodeError, RecursionError) as error:
-        raise InputError(f"it is damaged or truncated JSON: {error}") from None
-    tree = {"type": "FeatureCollection", "features": tree} if isinstance(tree, list) else tree
-    if not isinstance(tree.get("crs"), dict) or str(tree["crs"].get("type")).lower() not in ("name", "epsg"):
-        tree.pop("crs", None)  # the other kinds are links, which GDAL would follow
-    kept = {key: tree[key] for key in ("type", "name", "crs") if key in tree}  # GDAL looks for these at the top
-    return json.dumps(kept | tree).encode()
+    return regular_geojson(text)
 
 
 def _layers(source: str | bytes, wanted: str | None) -> list[str | None]:

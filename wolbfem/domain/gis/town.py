@@ -54,7 +54,7 @@ class Town:
             notes.append(f"Features overlap by {overlap:.1%} of the area, and were merged.")
         distinct = tuple(dict.fromkeys(names))
         merged = np.array([shapely.union_all(areas[names == name]) for name in distinct])
-        return cls(settings, crs, distinct, merged, outline, tuple(notes), max_bytes)
+        return cls(settings, crs, distinct, merged, outline, (*features.notes, *notes), max_bytes)
 
     @property
     def area_with_buffer(self) -> float:
