@@ -62,7 +62,7 @@ def finished(process):
     try:
         output = process.communicate(timeout=TIMEOUT)[0]
     except subprocess.TimeoutExpired:
-        os.killpg(process.pid, signal.SIGTERM)
+        os.killpg(process.pid, signal.SIGKILL)  # an optimisation catches SIGTERM
         raise
     return process.returncode, output
 

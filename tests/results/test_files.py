@@ -63,6 +63,24 @@ def test_only_the_earlier_results_own_files_are_replaced_and_only_when_asked(tmp
     assert {path.name for path in tmp_path.iterdir()} == {"notes.txt", "summary.json", "tables.json", "bubbles.csv"}
 
 
+def test_users_files_are_never_lost_even_under_our_names(tmp_path):
+    mine = ["state/notes.txt", "history.csv", "release", "restart/plan.txt", "finished/0001/x.txt", "sweep.csv"]
+    for name in mine:
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(f"my {name}")
+    setting = scenario(release__budget=0.5, release__max_density=0.04, optimizer__starts=0)
+    wolbfem.optimize(setting, output=tmp_path)
+    assert len(list(frames(tmp_path / "release.pvd"))) == 1
+    for _ in range(2):
+        wolbfem.sweep(setting, {"release.budget": [0.1]}, output=tmp_path, overwrite=True)
+    wolbfem.optimize(setting, output=tmp_path, overwrite=True)
+    texts = {path.read_bytes() for path in tmp_path.rglob("*") if path.is_file()}
+    assert all(f"my {name}".encode() in texts for name in mine)
+    kept = {path.name for path in tmp_path.rglob("*.kept-*")}
+    assert kept == {"history.kept-1.csv", "release.kept-1", "finished.kept-1", "sweep.kept-1.csv"}
+    assert (tmp_path / "state/notes.txt").exists() and not (tmp_path / "finished").exists()
+
+
 def test_an_unwritable_folder_is_found_before_the_solve(tmp_path):
     (tmp_path / "file").touch()
     never = scenario(release__density=lambda x: pytest.fail("the solve began"))

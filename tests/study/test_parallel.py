@@ -51,6 +51,15 @@ if MPI.COMM_WORLD.rank == 1:
     Evolution.cost = lambda *_: 1 / 0
 wolbfem.simulate(scenario(release__density=0.02))
 """
+COPIES_DIFFER = """
+from wolbfem.solve.evolution import Evolution
+
+exact = Evolution.cost
+if MPI.COMM_WORLD.rank == 1:
+    Evolution.cost = lambda self, y: exact(self, y) * (1 + 1e-7 * (self.equation.diffusion.laplacian.comm.size == 1))
+summary = wolbfem.least_budget(scenario(release__max_density=0.04, objective__target=0.4, optimizer__starts=4)).summary
+answer = MPI.COMM_WORLD.allgather([summary["least_budget"], summary["mean_infected"]])
+"""
 INTERVAL = ROOT / "demos/interval.toml"
 
 
@@ -62,6 +71,11 @@ def test_two_ranks_agree_with_one_in_value_gradient_and_hessian():
 def test_shared_starts_sets_and_sweep_points_find_what_one_rank_finds():
     alone, shared = script_result(SHARED_WORK, ranks=2)
     assert shared == pytest.approx(alone, rel=1e-5)
+
+
+def test_ranks_agree_on_the_least_budget_though_their_coarse_copies_round_differently():
+    first, second = script_result(COPIES_DIFFER, ranks=2)
+    assert first == second and first[1] == pytest.approx(0.4, abs=1e-3)
 
 
 def test_a_3d_optimisation_from_a_mesh_loaded_in_parallel(tmp_path):

@@ -1,3 +1,4 @@
+import functools
 import shutil
 import signal
 import time
@@ -66,6 +67,19 @@ def test_a_time_limit_leaves_the_best_plan_and_only_the_same_scenario_goes_on(tm
     with pytest.raises(InputError, match="damaged"):
         wolbfem.optimize(setting, output=tmp_path, resume=True)
     assert (tmp_path / "summary.json").read_bytes() == before
+
+
+def test_resuming_never_replaces_another_commands_result(tmp_path):
+    setting = wolbfem.Scenario.load(ROOT / "demos/interval.toml", {"optimizer.starts": 0, "release.density": 0.01})
+    commands = [wolbfem.optimize, functools.partial(wolbfem.sweep, values={"release.budget": [0.1]})]
+    for writer, other in (commands, commands[::-1]):
+        writer(setting, output=tmp_path, overwrite=True)
+        before = (tmp_path / "summary.json").read_bytes()
+        with pytest.raises(InputError, match=r"no state that \w+ can resume\. Use --overwrite"):
+            other(setting, output=tmp_path, resume=True)
+        with pytest.raises(InputError, match="Use --overwrite"):
+            wolbfem.simulate(setting, output=tmp_path)
+        assert (tmp_path / "summary.json").read_bytes() == before
 
 
 def test_a_search_time_ends_only_the_search():

@@ -85,7 +85,7 @@ class Result:
 
     def _save(self, folder: Path, also: Callable[[Path], None] | None = None, with_views: bool = True) -> None:
         def write() -> None:
-            with staging(folder) as draft:
+            with staging(folder, self.summary["command"]) as draft:
                 if self._maps:
                     stored.write_maps(self._maps, draft)
                 (draft / "tables.json").write_text(stored.as_json(self.tables), encoding="utf-8")

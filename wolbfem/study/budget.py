@@ -4,6 +4,7 @@ The objective here is the uninfected share itself, so that the best plan for a b
 A plan is followed down to the budget at which it just succeeds; then a new search with a little less tries to beat it.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import replace
@@ -36,14 +37,14 @@ def run_budget(case: Case, clock: Clock) -> Result:
     """`case` has the linear cost, and no budget. The result reports the model's own objective."""
     unkept = Restart(None, {}, False)
     scout = Scout(case, clock, ceiling=_AMPLE_DOSES * case.search_site()[0].largest_dose)
-    most, goal = scout.feasible.stock, _goal(scout.site)
+    goal = scout.agreed(lambda: _goal(scout.site))
 
     def coarse_optimum(plan: Array, feasible: Feasible) -> Point:
         last = scout.counts.evaluations + _COARSE_EVALUATIONS
         solver = LocalSolver(scout.objective, feasible, 5e-3, lambda *_: scout.counts.evaluations > last, {})
         return solver.descend(plan)
 
-    budget = 0.0 if most == 0 or scout.objective.value(0 * scout.feasible.even()) <= goal else _least_even(scout, goal)
+    budget = scout.agreed(lambda: _least_even(scout, goal))
     plan = replace(scout.feasible, budget=budget).even()
     for attempt in range(_MOST_SEARCHES if budget else 0):
         feasible = replace(scout.feasible, budget=budget * (_LESS if attempt else 1))
@@ -52,7 +53,7 @@ def run_budget(case: Case, clock: Clock) -> Result:
             if attempt and value > goal:
                 break
             plan = found
-        reached = scout.each_holds(lambda f=feasible, p=plan: _follow(coarse_optimum, f, p, goal, _COARSE_PRECISION))  # type: ignore[misc]
+        reached = scout.agreed(functools.partial(_follow, coarse_optimum, feasible, plan, goal, _COARSE_PRECISION))
         if reached is None:
             break
         budget, plan = reached
@@ -70,6 +71,8 @@ def _goal(site: Site) -> float:
 def _least_even(scout: Scout, goal: float) -> float:
     """The least stock that succeeds when spread evenly; or all there is, if even that fails."""
     low, high = 0.0, scout.feasible.stock
+    if high == 0 or scout.objective.value(0 * scout.feasible.even()) <= goal:
+        return 0.0
     for _ in range(14):
         middle = (low + high) / 2
         succeeds = scout.objective.value(replace(scout.feasible, budget=middle).even()) <= goal

@@ -54,7 +54,7 @@ def optimize(
     def work(clock: Clock, folder: Path | None) -> Result:
         return run_optimization(Case(settings, model, comm, start), clock, folder, resume)
 
-    return _run(work, comm, output, overwrite, resume, settings.optimizer)
+    return _run(work, comm, output, overwrite, settings.optimizer, "optimize", resume)
 
 
 def least_budget(
@@ -74,7 +74,7 @@ def least_budget(
     def work(clock: Clock, _: Path | None) -> Result:
         return run_budget(Case(settings, model, comm, linear_cost=True), clock)
 
-    return _run(work, comm, output, overwrite, optimizer=settings.optimizer)
+    return _run(work, comm, output, overwrite, settings.optimizer)
 
 
 def sweep(
@@ -95,7 +95,7 @@ def sweep(
     def work(clock: Clock, folder: Path | None) -> Result:
         return run_sweep(scenario, values or {}, model, comm, clock, folder, resume)
 
-    return _run(work, comm, output, overwrite, resume, settings.optimizer)
+    return _run(work, comm, output, overwrite, settings.optimizer, "sweep", resume)
 
 
 def analyze(
@@ -142,8 +142,9 @@ def _run(
     comm: Comm,
     output: Folder | None,
     overwrite: bool,
-    resume: bool = False,
     optimizer: OptimizerSection | None = None,
+    resumer: str = "",
+    resume: bool = False,
 ) -> Result:
     """Work with an `optimizer` can end early and in good order, at its time limit or on a signal."""
     folder, clock = None if output is None else Path(output), Clock(optimizer.time_limit if optimizer else None)
@@ -151,7 +152,7 @@ def _run(
         raise InputError("resume: needs an output folder, and cannot go with overwrite")
     with prepare_process(), clock.catching_signals() if optimizer else nullcontext():
         if folder:
-            on_root(comm, lambda: check_folder(folder, overwrite, resume))
+            on_root(comm, lambda: check_folder(folder, overwrite, resumer, resume))
         result = work(clock, folder)
         if folder:
             result._save(folder)

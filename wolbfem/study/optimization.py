@@ -80,7 +80,7 @@ def _candidates(
     progress, finished = scout.search(
         scout.each_holds(lambda: [given(scout.site)] if settings.release.density else []), restart
     )
-    best, nothing = progress.pool[0][0], scout.objective.value(0 * progress.pool[0][1])
+    best, nothing = progress.pool[0][0], scout.agreed(lambda: scout.objective.value(0 * progress.pool[0][1]))
     close = best + _CLOSE_ENOUGH * max(abs(best), abs(nothing - best))
     candidates = [scout.carried(plan) for value, plan in progress.pool[:_FINALISTS] if value <= close]
     return [*candidates, *([given] if settings.release.density else [])], scout, finished

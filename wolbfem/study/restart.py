@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-import shutil
 import time
 import uuid
 import zipfile
@@ -16,6 +15,7 @@ from wolbfem.errors import InputError
 from wolbfem.files import replacing, write_text
 from wolbfem.models.system import System
 from wolbfem.parallel import Comm, largest, on_root, shared_failure
+from wolbfem.results.folder import RESTART, clear_state
 from wolbfem.scenario.rules import given_values
 from wolbfem.scenario.scenario import with_defaults
 from wolbfem.scenario.schema import Settings
@@ -72,7 +72,7 @@ class Restart:
     """With no folder it keeps nothing."""
 
     def __init__(self, folder: Path | None, scenario: dict[str, str], resume: bool) -> None:
-        self._folder, self._scenario, self._resume = folder and folder / "restart", scenario, resume
+        self._folder, self._scenario, self._resume = folder and folder / RESTART, scenario, resume
         self._is_ours = resume  # another run's state is cleared at the first save, and no earlier
         self._due = 0.0
 
@@ -128,7 +128,7 @@ class Restart:
     def _prepare(self) -> str:
         assert self._folder
         if not self._is_ours:
-            shutil.rmtree(self._folder, ignore_errors=True)
+            clear_state(self._folder.parent, "optimize")
         self._is_ours = True
         self._folder.mkdir(parents=True, exist_ok=True)
         return uuid.uuid4().hex[:8]

@@ -16,7 +16,7 @@ from wolbfem.optimizers.objective import Counted, Counts
 from wolbfem.optimizers.patches import Landscape, Patches
 from wolbfem.optimizers.search import Progress, Search
 from wolbfem.optimizers.starts import FEW, best_lattices, centred_start
-from wolbfem.parallel import largest, shared_failure
+from wolbfem.parallel import from_root, largest, shared_failure
 from wolbfem.study.case import Case
 from wolbfem.study.clock import Clock
 from wolbfem.study.level import Level, Site
@@ -58,13 +58,17 @@ class Scout:
     def lattices(self) -> list[Array]:
         """The best few regular lattices of discs, where the stock makes enough discs for that to mean something."""
         many = self.patches.count > FEW or self.case.source.town
-        return self.each_holds(lambda: best_lattices(self.patches) if many and self.site.domain.dimension > 1 else [])
+        return self.agreed(lambda: best_lattices(self.patches) if many and self.site.domain.dimension > 1 else [])
 
     def each_holds[T](self, work: Callable[[], T]) -> T:
         """Work on the coarse site that every member of the crew does for itself."""
         with shared_failure(self.crew):
             outcome = work()
         return outcome
+
+    def agreed[T](self, work: Callable[[], T]) -> T:
+        """For what steers collective calls: the crew's copies of the coarse site need not round alike."""
+        return from_root(self.crew, work)
 
     def search(
         self, given: Sequence[Array], restart: Restart, feasible: Feasible | None = None

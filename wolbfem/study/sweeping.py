@@ -2,7 +2,6 @@
 
 import itertools
 import json
-import shutil
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -15,6 +14,7 @@ from wolbfem.journal import log
 from wolbfem.models.base import Model
 from wolbfem.models.system import System
 from wolbfem.parallel import Comm, from_root, on_root, shared_failure, teams
+from wolbfem.results.folder import FINISHED, clear_state, has_state, set_aside
 from wolbfem.results.result import Result, load
 from wolbfem.results.stored import FORMAT_VERSION, as_json, read_summary
 from wolbfem.results.tables import as_csv
@@ -64,7 +64,7 @@ def run_sweep(
         raise InputError(f"sweep: has over {_MOST_POINTS:,} combinations")
     points = [dict(zip(lists, chosen, strict=True)) for chosen in itertools.product(*lists.values())]
     scenarios = [_varied(scenario, point) for point in points]
-    store = _Store(folder and folder / "finished", scenario, lists, model)
+    store = _Store(folder and folder / FINISHED, scenario, lists, model)
     rows: dict[int, dict[str, Any]] = from_root(comm, lambda: store.rows(points) if resume else {})
     log.info("Sweeping %d point(s); %d are already finished", len(points), len(rows))
     on_root(comm, lambda: store.open(resume))
@@ -72,6 +72,8 @@ def run_sweep(
     warm = not any(key.startswith(_SHAPE_OF_A_PLAN) for key in lists)
     with teams(comm, len(waiting)) as (team, tasks), shared_failure(comm):
         previous = None
+        if team.size < comm.size:
+            log.info("Teams of ranks share the points. This log follows one team; sweep.csv has the rows of all.")
         for number in (waiting[task] for task in tasks):
             if warm and previous is None and folder and number - 1 in rows:
                 previous = load(store.folder_of(number - 1), comm=team)
@@ -152,8 +154,12 @@ class _Store:
 
     def open(self, resume: bool) -> None:
         if self._folder:
-            if not resume:
-                shutil.rmtree(self._folder, ignore_errors=True)
+            output = self._folder.parent
+            if not has_state(output, "sweep"):
+                set_aside(self._folder)
+                set_aside(output / "sweep.csv")
+            elif not resume:
+                clear_state(output, "sweep")
             self._folder.mkdir(parents=True, exist_ok=True)
             write_text(
                 self._folder / "sweep.json", as_json({"format_version": FORMAT_VERSION, "scenario": self._identity()})
