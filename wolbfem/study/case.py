@@ -18,12 +18,11 @@ from wolbfem.models.system import System
 from wolbfem.models.wolbachia import MODELS
 from wolbfem.parallel import SELF, Comm, shared_failure
 from wolbfem.results.result import Result
-from wolbfem.scenario.rules import date_conflicts
 from wolbfem.scenario.scenario import is_dimensional
 from wolbfem.scenario.schema import Settings
 from wolbfem.study.ground import constant_values, front_length
 from wolbfem.study.level import Level, Site, parameter_sets
-from wolbfem.study.reuse import with_stored_fields
+from wolbfem.study.reuse import as_start, earlier_plan, with_schedule_of, with_stored_fields
 
 # By dimension, in front lengths: the default mesh size, and that for the search.
 _MESH_SIZES = {1: (1 / 12, 1 / 3), 2: (1 / 4, 0.6), 3: (1 / 2.5, 1.0)}
@@ -46,21 +45,28 @@ class Resolution:
 
 class Case:
     def __init__(
-        self, settings: Settings, model: Model | None, comm: Comm, plan: Result | None = None, linear_cost: bool = False
+        self,
+        settings: Settings,
+        model: Model | None,
+        comm: Comm,
+        plan: Result | None = None,
+        *,
+        optimizing: bool = False,
+        linear_cost: bool = False,
     ) -> None:
+        """`plan` is the release to run; or a start, when `optimizing`."""
         if model is not None and not isinstance(model, Model):
             raise InputError(f"model: expected an instance of wolbfem.Model, not {model!r}")
         self.stated, self.comm, self.notes, self.is_custom = settings, comm, Notes(), model is not None
         self.usual_system = System(model) if model else System.of_builtin(MODELS[settings.model.kind])
         self.system = System(self.usual_system.model, linear_cost=True) if linear_cost else self.usual_system
         self.source = open_source(comm, settings)
-        self.settings = with_stored_fields(settings, comm, self.source.town and self.source.town.crs, plan)
-        if (
-            faults := list(date_conflicts(self.settings))
-            if self.settings.release.dates != settings.release.dates
-            else []
-        ):
-            raise InputError(*(f"{key}, from the earlier result: {message}" for key, message in faults))
+        earlier = earlier_plan(settings, comm, plan)
+        if earlier and optimizing:
+            earlier, settings = as_start(earlier, settings)
+        elif earlier:
+            self.stated = settings = with_schedule_of(earlier, settings, self.notes)
+        self.settings = with_stored_fields(settings, comm, self.source.town and self.source.town.crs, earlier)
         if is_dimensional(settings):
             log.info("Quantities have units, so results, coordinates and plain numbers are in metres and days.")
         self._sites: dict[tuple[int, float], Site] = {}

@@ -52,7 +52,7 @@ def optimize(
     settings = settings_for(scenario, "optimize")
 
     def work(clock: Clock, folder: Path | None) -> Result:
-        return run_optimization(Case(settings, model, comm, start), clock, folder, resume)
+        return run_optimization(Case(settings, model, comm, start, optimizing=True), clock, folder, resume)
 
     return _run(work, comm, output, overwrite, settings.optimizer, "optimize", resume)
 
@@ -72,7 +72,7 @@ def least_budget(
     settings = scenario.replace({"release.budget": None})._settings
 
     def work(clock: Clock, _: Path | None) -> Result:
-        return run_budget(Case(settings, model, comm, linear_cost=True), clock)
+        return run_budget(Case(settings, model, comm, optimizing=True, linear_cost=True), clock)
 
     return _run(work, comm, output, overwrite, settings.optimizer)
 

@@ -22,7 +22,7 @@ class Problem:
     """
 
     def __init__(self, scenario: Scenario, *, model: Model | None = None, comm: Comm = WORLD) -> None:
-        case = Case(settings_for(scenario, ""), model, comm)
+        case = Case(settings_for(scenario, ""), model, comm, optimizing=True)
         self._level = case.level(Resolution(), _peak)
         case.settle_on(self._level)
         self._objective, self._feasible = self._level.objective(), self._level.site.feasible()

@@ -7,7 +7,6 @@ from collections.abc import Callable
 from numpy.typing import ArrayLike
 
 from wolbfem.arrays import Array
-from wolbfem.parallel import total
 from wolbfem.results.result import Result
 from wolbfem.scenario.scenario import Scenario
 from wolbfem.study.case import Case, densest
@@ -17,6 +16,7 @@ from wolbfem.study.outcome import result_of
 
 Rate = Callable[[float, Array], ArrayLike]
 _WINDOWS = 200
+_SLIGHT = 0.01  # of the release
 
 
 def run_simulation(case: Case, clock: Clock) -> Result:
@@ -24,10 +24,16 @@ def run_simulation(case: Case, clock: Clock) -> Result:
     level = case.level(case.resolve(plan_on, densest(plan_on)), densest(plan_on))
     case.settle_on(level)
     plan, feasible = plan_on(level.site), level.site.feasible()
-    if total(case.comm, plan > 1.01 * feasible.cap):
-        case.notes.add("This release exceeds release.max_density in places. It was run as given.")
-    if feasible.spent(plan).sum() > 1.01 * feasible.budget:
-        case.notes.add("This release exceeds release.budget. It was run as given.")
+    spent = feasible.spent(plan)
+    # As amounts, since a plan from another mesh spills a little over the edges of a cap.
+    excesses = {
+        "max_density": feasible.spent((plan - feasible.cap).clip(0)).sum(),
+        "budget": spent.sum() - feasible.budget,
+        "budget_per_date": (spent - feasible.date_caps).clip(0).sum(),
+    }
+    for key, excess in excesses.items():
+        if excess > _SLIGHT * spent.sum():
+            case.notes.add(f"{excess / spent.sum():.1%} of this release is beyond release.{key}. It was run as given.")
     return result_of(case, level, "simulate", plan, case.settings.release.dates, clock)
 
 

@@ -120,7 +120,7 @@ def _run(scenario: Scenario, model: Model | None, team: Comm, clock: Clock, prev
     if _command(scenario) == "simulate":
         return run_simulation(Case(scenario._settings, model, team), clock)
     start = previous if scenario.optimizer.method == "tao" and previous and previous.summary["budget_used"] else None
-    return run_optimization(Case(scenario._settings, model, team, start), clock)
+    return run_optimization(Case(scenario._settings, model, team, start, optimizing=True), clock)
 
 
 def _row(point: Mapping[str, Any], summary: Mapping[str, Any]) -> dict[str, Any]:
