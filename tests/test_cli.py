@@ -45,6 +45,15 @@ def test_set_overrides_keys_and_a_batch_log_is_plain(tmp_path):
     assert summary_in(tmp_path / "out")["objective"] == pytest.approx(3 * 7.19701, rel=1e-3)
 
 
+def test_a_list_whose_quotes_the_shell_took_is_still_a_list(tmp_path):
+    values = ["--vary", "model.kind=[reduced,two-compartment]", "--vary", "release.density=[min(x, 1)/99, 0.01]"]
+    (tmp_path / "a.toml").write_text('domain = {shape = "interval", size = 9}\ntime.horizon = 2')
+    assert run("sweep", "a.toml", *values)[0] == 0
+    rows = wolbfem.load(tmp_path / "out").tables["sweep"]
+    assert [row["release.density"] for row in rows] == ["min(x, 1)/99", 0.01] * 2
+    assert {row["model.kind"] for row in rows} == {"reduced", "two-compartment"}
+
+
 def test_not_converged_is_saved_with_status_3(tmp_path):
     status, output = run(
         "optimize", INTERVAL, "--set", "optimizer.max_evaluations=1", "--set", "optimizer.tolerance=1e-9"
@@ -59,6 +68,7 @@ def test_not_converged_is_saved_with_status_3(tmp_path):
         (["optimize", INTERVAL, "--set", "budget"], ["section.key=value"]),
         (["budget", INTERVAL, "--set", "time.horizon=0"], ["interval.toml: time.horizon", "objective.target"]),
         (["simulate", INTERVAL], ["release.density: is required"]),
+        (["sweep", INTERVAL, "--vary", "release.budget=0.3,0.6"], ["A list goes in [brackets]"]),
         (["sweep", INTERVAL], ["nothing to vary"]),
     ],
 )

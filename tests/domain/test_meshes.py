@@ -161,6 +161,21 @@ def test_an_ordinary_script_works_and_leaves_no_trace(tmp_path):
     assert {path.name for path in tmp_path.iterdir()} == {"sizes.geo", "a.geo.opt", "a.geo"}
 
 
+@pytest.mark.parametrize(
+    ("script", "measure", "note"),
+    [
+        ("Rectangle(2) = {2, 0, 0, 2, 2}; Coherence;", 8, ""),
+        ("Rectangle(2) = {2, 0, 0, 2, 2};", 8, "has 2 separate parts"),
+        ("Rectangle(2) = {1, 0, 0, 2, 2}; Mesh.ElementOrder = 2;", 8, "has 2 separate parts"),
+        ("Rectangle(2) = {2, 0, 0, 2, 2}; Coherence; Physical Surface(1) = {1};", 4, "1 surface(s) of the script"),
+    ],
+)
+def test_unjoined_and_unnamed_surfaces_are_noted(tmp_path, script, measure, note):
+    summary = wolbfem.simulate(on_file(written(tmp_path, SQUARE + script + "\n", "a.geo"), release__density=0)).summary
+    assert summary["measure"] == pytest.approx(measure)
+    assert [note in text for text in summary["notes"]] == [True] * bool(note)
+
+
 def test_limits_are_met_before_the_work(tmp_path):
     with pytest.raises(InputError, match=r"domain\.mesh_size.*limits\.nodes"):
         Problem(scenario(3, domain__mesh_size=1e-4))

@@ -162,6 +162,23 @@ def test_the_buffer_takes_mosquitoes_but_no_release_and_is_not_counted(pair):
     assert buffered.summary["mean_infected"] < 0.7 * walled.summary["mean_infected"]
 
 
+def test_a_buffer_takes_none_of_the_weight_and_survives_in_a_saved_mesh(tmp_path, pair):
+    for weight, total in (({"attribute": "people", "kind": "count"}, 4000), ({"B": 3, "Östra": 3}, 1.5e6)):
+        summary = simulated(pair, domain__buffer="200 m", objective__weight=weight).summary
+        assert summary["total_weight"] == pytest.approx(total, rel=1e-3)
+    wolbfem.mesh(town(pair, domain__buffer="200 m"), tmp_path / "mesh")
+    expected = simulated(pair, domain__buffer="200 m").objective
+    for name in ("mesh.xdmf", "mesh.msh"):
+        assert simulated(tmp_path / "mesh" / name).objective == pytest.approx(expected, rel=1e-6)
+
+
+@pytest.mark.parametrize(("texts", "is_noted"), [(["3.000", "950"], True), (["3.000", "0.125"], False)])
+def test_a_point_that_may_mark_thousands_is_noted(tmp_path, texts, is_noted):
+    wards = [feature(square(500 * i, 0, 500), people=text) for i, text in enumerate(texts)]
+    summary = simulated(geojson(tmp_path / "a.geojson", *wards), objective__weight={"attribute": "people"}).summary
+    assert ("'3.000' was read as 3" in " ".join(summary["notes"])) == is_noted
+
+
 def test_refusals(tmp_path, pair):
     far = geojson(tmp_path / "far.geojson", WEST, feature(square(0, 0, 100, latitude=64), name="Outpost"))
     (tmp_path / "cut.geojson").write_text(pair.read_text("utf-8")[:200])
@@ -176,6 +193,7 @@ def test_refusals(tmp_path, pair):
         (pair, {"domain__select": {"name": "Ostra"}}, "did you mean 'Östra'"),
         (pair, {"objective__weight": {"attribute": "peeple"}}, "objective.weight.*did you mean 'people'"),
         (pair, {"objective__weight": {"attribute": "name"}}, "no number"),
+        (pair, {"release__forbidden": geojson(tmp_path / "spot.json", feature(*A, kind="Point"))}, "needs polygons"),
         (pair, {"domain__mesh_size": "5 km"}, "domain.mesh_size"),
     ]:
         with pytest.raises(InputError, match=message):

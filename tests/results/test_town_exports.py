@@ -10,7 +10,7 @@ import shapely
 from helpers import feature, geojson, square, town
 
 import wolbfem
-from wolbfem.results.town.points import largest_remainders
+from wolbfem.results.town.points import largest_remainders, whole_days
 
 NASTY = ["=HYPERLINK(1)", "<script>alert('$\\é$')</script>"]
 TO_METRES = pyproj.Transformer.from_crs(4326, "+proj=laea +lon_0=25 +lat_0=60 +datum=WGS84", always_xy=True).transform
@@ -77,6 +77,14 @@ def test_names_stay_text_and_the_report_needs_no_network(folder):
     links = [attributes[name] for _, attributes in tags for name in ("src", "href") if name in attributes]
     assert len(links) == 3 and all(link.startswith(("data:image/png", "#")) for link in links)
     assert "not been validated in the field" in "".join(texts)
+
+
+def test_moved_dates_are_whole_days_in_the_list_of_points(tmp_path):
+    keys = {"release__times": [0.4, 7.7], "release__move_dates": True}
+    result = wolbfem.simulate(town(geojson(tmp_path / "a.geojson", feature(square(0, 0, 300))), **keys))
+    assert {row["day"] for row in result.tables["points"]} == {0, 8}
+    assert result.summary["rounded_plan"]["dates"] == [0, 8] and result.summary["dates"] == [0.4, 7.7]
+    assert whole_days([3.2, 29.9], 29.99) == (3, 29) and whole_days([3.1, 3.3], 30) == (3.1, 3.3)
 
 
 def test_largest_remainders():

@@ -91,6 +91,23 @@ def test_the_robust_plan_beats_the_nominal_one_on_the_mean():
     assert "Under as planned" in str(robust)
 
 
+def test_the_words_tell_a_mean_from_the_worst_fate():
+    uncertain = changed(PAPER, ensemble=[{}, {"survival": 0.1}], optimizer__starts=2, objective__weight="1 + x/99")
+    text = str(wolbfem.optimize(uncertain))
+    assert "averaged over the domain by objective.weight and over the parameter sets" in text
+    assert "it dies out under the worst set" in text
+
+
+def test_what_a_model_ignores_or_weighs_differently_is_noted():
+    given = scenario(release__density=HUMP, model__fecundity=50, model__capacity="0.05 + x/1000")
+    reduced, full = (
+        " ".join(wolbfem.simulate(changed(given, model__kind=kind)).summary["notes"])
+        for kind in ("reduced", "two-compartment")
+    )
+    assert "model.fecundity has no effect" in reduced and "square of its capacity" not in reduced
+    assert "square of its capacity" in full and "no effect" not in full
+
+
 def test_a_stopped_sweep_keeps_its_rows_and_goes_on(tmp_path, monkeypatch):
     from wolbfem.study import sweeping
 

@@ -55,6 +55,15 @@ class CellMesh:
             measures += np.linalg.norm(product, axis=1) if len(edges) < 3 else abs((product * edges[2]).sum(1)) / 3
         return measures
 
+    def part_count(self) -> int:
+        """Parts share no vertex."""
+        from scipy.sparse import coo_array, csgraph
+
+        others = self.cells[:, 1 : self.cells_around.shape[1]]
+        ends = (np.repeat(self.cells[:, 0], others.shape[1]), others.ravel())
+        links = coo_array((np.ones(others.size, dtype=bool), ends), shape=(len(self.points),) * 2)
+        return len(np.unique(csgraph.connected_components(links, directed=False)[1][self.cells[:, 0]]))
+
     def scaled(self, factor: float) -> "CellMesh":
         return replace(self, points=self.points * factor)
 

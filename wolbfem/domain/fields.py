@@ -39,6 +39,17 @@ class Fields:
             return self._means_around_nodes(key, spec, allowed)
         return self._at(key, spec, allowed, self.domain.x)
 
+    def outside_buffer(self, key: str, spec: FieldSpec, allowed: Range) -> Array:
+        """As `at_nodes`, for a field that is 0 in a town's buffer."""
+        if not any(BUFFER in zone for zone in self.domain.zones):
+            return self.at_nodes(key, spec, allowed)
+        counted = np.where(self.buffer_cells(), 0.0, 1.0)
+        if isinstance(spec, Regions):
+            spec = Regions({BUFFER: 0.0, **spec.values})
+        if isinstance(spec, Regions | DataFile):
+            return self.domain.node_means(counted * self.in_cells(key, spec, allowed))
+        return self.domain.node_means(counted) * self.at_nodes(key, spec, allowed)
+
     def cap_at_nodes(self, key: str, spec: FieldSpec) -> Array:
         """A node on the edge of forbidden ground is forbidden too, so that nothing spills over."""
         if not isinstance(spec, Regions | DataFile):

@@ -78,6 +78,12 @@ def draw_maps(panels: Sequence[Any], mesh: CellMesh, views: Sequence[View], plac
     return [mpl.cm.ScalarMappable(mpl.colors.Normalize(0, top), colours) for _, colours, top in views]
 
 
+def hatch(axes: Any, mesh: CellMesh, allowed: Array) -> None:
+    """Marks the ground where nothing may be released, on a flat map."""
+    triangles = Triangulation(*mesh.points[:, :2].T, mesh.simplices)
+    axes.tricontourf(triangles, allowed, [-1, 0.01], colors="none", hatches=["////"]).set(edgecolor="#9aa0a6", lw=0)
+
+
 def _draw_in_plane(axes: Any, mesh: CellMesh, values: Array, look: dict[str, Any]) -> None:
     x, y, _ = mesh.points.T
     if not is_flat(mesh):

@@ -93,7 +93,12 @@ def _maps(summary: Summary, maps: Maps, tables: Tables) -> Figure:
     )
     titles = [f"Release: {_date_label(summary, date)}" for date in dates]
     titles.append(f"Infected share at {words.moment(summary, maps.times[-1])}")
-    labels = ["mosquitoes per hectare" if maps.place else "density"] * len(dates) + ["share"]
+    unit = "mosquitoes per hectare" if maps.place else "density"
+    if maps.mesh.dimension == 2 and drawing.is_flat(maps.mesh) and not maps.ground["allowed"].all():
+        unit += "\n(hatched: no release allowed)"
+        for axes in panels[:-1]:
+            drawing.hatch(axes, maps.mesh, maps.ground["allowed"])
+    labels = [unit] * len(dates) + ["share"]
     for axes, colour, title, label in zip(panels, colours, titles, labels, strict=True):
         axes.set_title(title)
         figure.colorbar(colour, ax=axes, location="bottom", shrink=0.6, aspect=30, label=label)

@@ -43,14 +43,26 @@ def describe(summary: Summary) -> list[str]:
     return lines + (["Lengths are in metres, and times in days."] if summary.get("units") else [])
 
 
+def afterwards(row: Summary) -> str:
+    """The numbers beside it are means over the parameter sets, but the fate is the worst one's."""
+    return row["fate"] + (" under the worst set" if len({s["fate"] for s in row.get("sets", ())}) > 1 else "")
+
+
+def infected_share(summary: Summary) -> str:
+    """A mean over the ground, which is the share of all mosquitoes only where the capacity is even."""
+    is_weighted = not isinstance(summary["scenario"]["objective"]["weight"], float)
+    over = "the domain" + (" by objective.weight" if is_weighted else "")
+    over += " and over the parameter sets" if len(summary.get("sets", ())) > 1 else ""
+    return f"the infected share is {share(summary['mean_infected'])}, averaged over {over}"
+
+
 def _outcome(row: Summary) -> str:
-    return f"{share(row['mean_infected'])} infected, J = {number(row['objective'])}; it {row['fate']}"
+    return f"{share(row['mean_infected'])} infected, J = {number(row['objective'])}; it {afterwards(row)}"
 
 
 def _plan(s: Summary) -> Iterator[str]:
     yield f"{headline(s)}."
-    mean = share(s["mean_infected"])
-    yield f"At the horizon {mean} of the mosquitoes are infected, on average, and J = {number(s['objective'])}."
+    yield f"At the horizon {infected_share(s)}, and J = {number(s['objective'])}."
     dates = list(zip(s["dates"], s["spent_by_date"], strict=True))
     when = f" at {moment(s, dates[0][0])}" if len(dates) == 1 else f" over {len(dates)} dates"
     yield f"The plan releases {number(s['budget_used'])}{when}."

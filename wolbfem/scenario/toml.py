@@ -40,8 +40,18 @@ def parse_toml(text: str) -> dict[str, Any]:
 
 
 def parse_value(text: str) -> Any:
-    """A value typed on the command line: TOML where it is TOML, else text."""
+    """A value typed on the command line: TOML where it is TOML, else text. A shell strips the quotes in a list."""
     try:
         return tomllib.loads(f"value = {text}")["value"]
     except (ValueError, RecursionError):
-        return text.strip()
+        text = text.strip()
+    if not re.fullmatch(r"\[[^][{}]*\]", text):
+        return text
+    entries, depth = [""], 0
+    for sign in text[1:-1]:
+        depth += (sign == "(") - (sign == ")")
+        if sign == "," and not depth:
+            entries.append("")
+        else:
+            entries[-1] += sign
+    return [parse_value(entry) for entry in entries if entry.strip()]

@@ -45,7 +45,7 @@ def read_text_value(text: str, max_nesting: int) -> float | Formula:
     """A quoted number, a quantity, or a formula."""
     text = text.strip().replace("−", "-")
     if re.fullmatch(r"[-+]?[\d.]*\d,\d[\d.,]*[^()]*", text[:200]):
-        raise InputError(f"{text[:40]!r}: {DECIMAL_COMMA}")
+        raise InputError(f"{text[:40]!r}: {DECIMAL_COMMA}. A list goes in [brackets].")
     try:
         return float(text)
     except ValueError:

@@ -52,10 +52,8 @@ class Site:
         self.settings, self.system, self.fields, self.notes = settings, system, fields, notes
         self.domain, self.comm, self.sets = fields.domain, fields.domain.comm, parameter_sets(settings)
         self._grounds: dict[int, Ground] = {}
-        self.counted = (
-            self.domain.node_means(np.where(fields.buffer_cells(), 0.0, 1.0)) if settings.domain.buffer else 1.0
-        )
-        self.weight = self.counted * fields.at_nodes("objective.weight", settings.objective.weight, NOT_NEGATIVE)
+        self.counted = fields.outside_buffer("", 1.0, NOT_NEGATIVE)
+        self.weight = fields.outside_buffer("objective.weight", settings.objective.weight, NOT_NEGATIVE)
         if self.domain.integral(self.weight) == 0:
             raise InputError("objective.weight: is 0 everywhere")
 

@@ -81,7 +81,14 @@ def note_model_limits(case: Case, site: Site, plan: Array) -> None:
             "An instant release in the two-compartment model does not tend to the reduced model as fecundity grows. "
             "To compare the two, give release.duration."
         )
+    if isinstance(case.system.model, TwoCompartment) and any(np.ndim(g.values["capacity"]) for g in site.grounds):
+        case.notes.add(
+            "The two-compartment J counts mosquitoes, so it weighs ground by the square of its capacity. The mean "
+            "infected share does not, and may rank plans differently."
+        )
     if not case.is_custom:
+        if settings.model.kind == "reduced" and any("fecundity" in s.model.model_fields_set for s in site.sets):
+            case.notes.add("model.fecundity has no effect on the reduced model, which is the limit as it grows.")
         for parameters in site.sets:
             model = parameters.model
             threshold = model.fecundity_cost + model.death_ratio - 1
@@ -120,7 +127,7 @@ def result_of(
         "steps": evolution.schedule.steps,
         "diffusion_method": evolution.equation.diffusion.method,
         "total_weight": domain.integral(site.weight),
-        "total_capacity": domain.integral(site.counted * site.ground().values["capacity"] * np.ones_like(domain.mass)),
+        "total_capacity": domain.integral(site.counted * site.ground().values["capacity"]),
         **(facts or {}),
     }
     times = [frame.time for frame in frames]
@@ -147,11 +154,14 @@ def _with_field_plan(
     case: Case, level: Level, dates: Sequence[float], maps: Any, summary: dict[str, Any], tables: dict[str, Any]
 ) -> tuple[dict[str, Any], dict[str, Any]]:
     """Adds the release points in whole mosquitoes, what they achieve, and the table by neighbourhood."""
-    from wolbfem.results.town.points import release_points, round_spacing
+    from wolbfem.results.town.points import release_points, round_spacing, whole_days
     from wolbfem.results.town.tables import by_neighbourhood
 
     spacing = case.settings.release.point_spacing or round_spacing(level.site.ground().length)
-    feasible = level.site.feasible()
+    feasible, release = level.site.feasible(), case.settings.release
+    if release.move_dates:
+        dates = whole_days(dates, case.settings.time.horizon - (release.duration or 1e-6))
+        maps = maps and replace(maps, dates=np.array(dates))
     limits = (feasible.budget, feasible.date_caps) if "converged" in summary else (math.inf, math.inf)
     points, rounded = on_root(case.comm, lambda: release_points(maps, spacing, *limits)) or (None, None)
     neighbourhoods = on_root(case.comm, lambda: by_neighbourhood(maps))
@@ -159,6 +169,7 @@ def _with_field_plan(
     plan = np.array([level.domain.nodes_from_root(None if rounded is None else rounded[i]) for i in range(len(dates))])
     outcome = outcome_of(level, dates, plan, with_fate=True)
     outcome |= {
+        "dates": list(dates),
         "spacing": spacing,
         "points": len({row["point"] for row in points}),
         "mosquitoes": sum(row["mosquitoes"] for row in points),

@@ -1,6 +1,7 @@
 """Means of polygon attributes and of rasters over the cells of a triangle mesh."""
 
 import math
+import re
 import warnings
 from pathlib import Path
 from typing import Any
@@ -41,6 +42,12 @@ def numbers_in(column: np.ndarray) -> Array:
                 hint = f"; {DECIMAL_COMMA}" if "," in str(entry) else ""
                 raise InputError(f"its attribute holds {str(entry)[:40]!r}, which is no number{hint}") from None
     return values
+
+
+def doubtful_number(column: np.ndarray) -> str | None:
+    """A text such as "3.000", if every point in the attribute could be a separator of thousands."""
+    pointed = [entry.strip() for entry in column if isinstance(entry, str) and "." in entry]
+    return pointed[0] if pointed and all(re.fullmatch(r"[1-9]\d{0,2}\.\d{3}", text) for text in pointed) else None
 
 
 def polygon_means(areas: np.ndarray, values: Array, is_count: bool, mesh: CellMesh) -> tuple[Array, Array]:

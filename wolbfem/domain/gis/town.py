@@ -24,6 +24,7 @@ from wolbfem.scenario.values import Range
 
 WGS84 = pyproj.CRS.from_epsg(4326)
 _FARTHEST_GAP = 100_000.0  # metres between parts of one domain
+_NO_AREA = "none of its shapes encloses an area; it needs polygons, or lines that close"
 _NAME_LIKE = re.compile(r"nam|nom|village|neigh|barrio|bairro|district|ward|kelurahan|title|label", re.IGNORECASE)
 
 
@@ -47,7 +48,7 @@ class Town:
             areas, notes = as_areas(features.projected(crs).shapes)
             names, areas = names[shapely.area(areas) > 0], areas[shapely.area(areas) > 0]
             if not len(areas):
-                raise InputError("none of its shapes encloses an area; it needs polygons, or lines that close")
+                raise InputError(_NO_AREA)
             _refuse_scattered(areas, names)
         outline = shapely.union_all(areas)
         if (overlap := shapely.area(areas).sum() / outline.area - 1) > 1e-3:
@@ -79,10 +80,12 @@ class Town:
     def data_in_cells(self, key: str, data: DataFile, allowed: Range, mesh: CellMesh) -> tuple[Array, list[str]]:
         path = data.file or self.settings.file
         assert path
+        doubtful = None
         with _blaming(key, path):
             if data.attribute:
                 features = self._features(path, data.layer)
-                numbers = sampling.numbers_in(features.attribute(data.attribute))
+                column = features.attribute(data.attribute)
+                numbers, doubtful = sampling.numbers_in(column), sampling.doubtful_number(column)
                 means, known = sampling.polygon_means(as_areas(features.shapes)[0], numbers, data.kind == "count", mesh)
             else:
                 means, known = sampling.raster_means(path, data.band, data.kind == "count", mesh, self.crs)
@@ -95,11 +98,18 @@ class Town:
                 raise InputError(
                     f"it holds {wrong[0]:.6g}, but must be {allowed.wording}; is a no-data value undeclared?"
                 )
+        if doubtful:
+            notes.append(
+                f"{key}: {doubtful!r} was read as {float(doubtful):g}. If its point marks thousands, remove it."
+            )
         return values, notes
 
     def cells_meeting(self, key: str, path: Path, mesh: CellMesh) -> Mask:
         with _blaming(key, path):
-            shared = sampling.overlaps(as_areas(self._features(path, None).shapes)[0], mesh).sum(axis=1)
+            areas = as_areas(self._features(path, None).shapes)[0]
+            if not shapely.area(areas).any():
+                raise InputError(_NO_AREA)
+            shared = sampling.overlaps(areas, mesh).sum(axis=1)
             if not shared.any():
                 raise InputError("none of its polygons lies in the domain")
         return np.asarray(shared > 1e-6 * mesh.cell_measures())

@@ -46,7 +46,10 @@ def extract(gmsh: Any, entities_are_groups: bool = False, grouped_only: bool = F
     by_tag = np.argsort(tags)
     tags, points = tags[by_tag], coordinates.reshape(-1, 3)[by_tag]
     regions = {tag: _regions(gmsh, dimension, tag, entities_are_groups) for _, tag in gmsh.model.getEntities(dimension)}
-    if grouped_only and any(regions.values()):
+    notes = []
+    if grouped_only and any(regions.values()) and not all(regions.values()):
+        entities, left_out = ("curve", "surface", "volume")[dimension - 1], list(regions.values()).count(())
+        notes.append(f"{left_out} {entities}(s) of the script are in no physical group, and were left out.")
         regions = {tag: names for tag, names in regions.items() if names}
     zones: dict[tuple[str, ...], int] = {}
     kinds = gmsh.model.mesh.getElementTypes(dimension)
@@ -61,8 +64,9 @@ def extract(gmsh: Any, entities_are_groups: bool = False, grouped_only: bool = F
     if degree > 1:
         vertices, cells = _curved(gmsh, pieces, points, vertices, cells, cell_type, degree)
     in_use, zone = _compact(np.concatenate([block.zone[rows] for block, rows, _ in pieces]))
-    notes = (f"The mesh's cells were split into {cell_type} cells, so that all are of one kind.",) if mixed else ()
-    return CellMesh(vertices, cells, cell_type, zone, tuple(list(zones)[i] for i in in_use), degree, notes)
+    if mixed:
+        notes.append(f"The mesh's cells were split into {cell_type} cells, so that all are of one kind.")
+    return CellMesh(vertices, cells, cell_type, zone, tuple(list(zones)[i] for i in in_use), degree, tuple(notes))
 
 
 def _regions(gmsh: Any, dimension: int, entity: int, entities_are_groups: bool) -> tuple[str, ...]:

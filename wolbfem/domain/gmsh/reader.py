@@ -2,7 +2,7 @@
 
 import re
 import tempfile
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -49,6 +49,12 @@ class GmshFile:
             mesh.refuse_degenerate()
         except InputError as error:
             raise InputError(f"domain.file: {self.path}: {error}") from None
+        if (parts := mesh.part_count()) > 1:
+            note = (
+                f"The mesh has {parts} separate parts. No mosquito passes between them, even where they touch or "
+                "overlap. In Gmsh, Coherence or BooleanFragments joins them."
+            )
+            mesh = replace(mesh, notes=(*mesh.notes, note))
         return mesh, staged.is_script
 
 

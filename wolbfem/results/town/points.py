@@ -1,6 +1,7 @@
 """A plan as whole mosquitoes at points on a square grid."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,12 @@ _MOST_SAMPLES = 100_000_000
 def round_spacing(length: float) -> float:
     unit = 10 ** math.floor(math.log10(length))
     return float(unit * max(k for k in (1, 2, 2.5, 5) if k * unit <= length * 1.05))
+
+
+def whole_days(dates: Sequence[float], latest: float) -> tuple[float, ...]:
+    """The nearest whole days up to `latest`, unless that would merge two dates."""
+    days = tuple(float(min(math.floor(date + 0.5), math.floor(latest))) for date in dates)
+    return days if len(set(days)) == len(days) else tuple(dates)
 
 
 def sample_weights(maps: Maps, cells: Indices, spacing: float) -> Array:

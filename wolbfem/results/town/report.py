@@ -22,7 +22,7 @@ def write_report(summary: dict[str, Any], tables: Tables, maps: Maps, folder: Pa
         spread_figure(summary, maps).savefig(spread, format="png")
     pictures = {"plan": (folder / "plan.png").read_bytes(), "spread": spread.getvalue()}
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
-    environment.filters |= {"number": words.number, "share": words.share}
+    environment.filters |= {f.__name__: f for f in (words.number, words.share, words.infected_share, words.afterwards)}
     template = environment.from_string(Path(__file__).with_name("report.html").read_text(encoding="utf-8"))
     assumptions = [
         (f"{section}.{key}", _shown(key, value), key in summary["given"].get(section, {}))
