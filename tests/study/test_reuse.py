@@ -37,3 +37,8 @@ def test_a_repeated_map_and_exceeded_limits_are_noted():
     assert twice.summary["budget_used"] == pytest.approx(1.2) and "on each of the 2 dates" in notes(twice)
     for share, key in (("16.7%", "budget"), ("16.7%", "budget_per_date"), ("25.0%", "max_density")):
         assert f"{share} of this release is beyond release.{key}." in notes(twice)
+
+
+def test_a_release_on_a_small_forbidden_spot_is_noted():
+    setting = scenario(release__density=0.02, release__max_density="where(x < 0.01, 0, 0.04)", domain__mesh_size=0.02)
+    assert "Under 0.1% of this release is beyond release.max_density." in notes(wolbfem.simulate(setting))

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from numpy.typing import ArrayLike
 
 from wolbfem.arrays import Array
+from wolbfem.parallel import total
 from wolbfem.results.result import Result
 from wolbfem.scenario.scenario import Scenario
 from wolbfem.study.case import Case, densest
@@ -16,7 +17,7 @@ from wolbfem.study.outcome import result_of
 
 Rate = Callable[[float, Array], ArrayLike]
 _WINDOWS = 200
-_SLIGHT = 0.01  # of the release
+_SLACK = 1.01  # on a limit, before a given release draws a note
 
 
 def run_simulation(case: Case, clock: Clock) -> Result:
@@ -25,15 +26,15 @@ def run_simulation(case: Case, clock: Clock) -> Result:
     case.settle_on(level)
     plan, feasible = plan_on(level.site), level.site.feasible()
     spent = feasible.spent(plan)
-    # As amounts, since a plan from another mesh spills a little over the edges of a cap.
-    excesses = {
-        "max_density": feasible.spent((plan - feasible.cap).clip(0)).sum(),
-        "budget": spent.sum() - feasible.budget,
-        "budget_per_date": (spent - feasible.date_caps).clip(0).sum(),
-    }
-    for key, excess in excesses.items():
-        if excess > _SLIGHT * spent.sum():
-            case.notes.add(f"{excess / spent.sum():.1%} of this release is beyond release.{key}. It was run as given.")
+    over_cap = total(case.comm, plan > _SLACK * feasible.cap) > 0
+    for key, is_exceeded, excess in (
+        ("max_density", over_cap, feasible.spent((plan - feasible.cap).clip(0)).sum()),
+        ("budget", spent.sum() > _SLACK * feasible.budget, spent.sum() - feasible.budget),
+        ("budget_per_date", any(spent > _SLACK * feasible.date_caps), (spent - feasible.date_caps).clip(0).sum()),
+    ):
+        if is_exceeded:  # the amount tells a real excess from the spill of a plan from another mesh
+            amount = f"{excess / spent.sum():.1%}" if excess >= 0.001 * spent.sum() else "Under 0.1%"
+            case.notes.add(f"{amount} of this release is beyond release.{key}. It was run as given.")
     return result_of(case, level, "simulate", plan, case.settings.release.dates, clock)
 
 
