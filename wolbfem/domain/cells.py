@@ -56,13 +56,13 @@ class CellMesh:
         return measures
 
     def part_count(self) -> int:
-        """Parts share no vertex."""
+        """Parts share no node."""
         from scipy.sparse import coo_array, csgraph
 
-        others = self.cells[:, 1 : self.cells_around.shape[1]]
+        others = self.cells[:, 1:]
         ends = (np.repeat(self.cells[:, 0], others.shape[1]), others.ravel())
         links = coo_array((np.ones(others.size, dtype=bool), ends), shape=(len(self.points),) * 2)
-        return len(np.unique(csgraph.connected_components(links, directed=False)[1][self.cells[:, 0]]))
+        return int(csgraph.connected_components(links, directed=False, return_labels=False))
 
     def scaled(self, factor: float) -> "CellMesh":
         return replace(self, points=self.points * factor)
