@@ -103,7 +103,13 @@ def print_rows(rows: Iterable[Row]) -> None:
         print(f"| {' | '.join(row)} |", flush=True)
 
 
-def launched(arguments: list[str], ranks: int = 1, is_shown: bool = False, folder: str | None = None) -> str:
+def launched(
+    arguments: list[str],
+    ranks: int = 1,
+    is_shown: bool = False,
+    folder: str | None = None,
+    variables: dict[str, str] | None = None,
+) -> str:
     """Python in a job of its own, with a cap on its memory: a peer that takes too much must not take the machine."""
     launcher = [shutil.which("mpirun", path=str(Path(sys.executable).parent)) or "mpirun", "-n", str(ranks)]
     command = [*(launcher if ranks > 1 else []), sys.executable, *arguments]
@@ -111,7 +117,7 @@ def launched(arguments: list[str], ranks: int = 1, is_shown: bool = False, folde
     finished = subprocess.run(
         command,
         cwd=folder,
-        env=_ENVIRONMENT,
+        env=_ENVIRONMENT | (variables or {}),
         stdout=None if is_shown else subprocess.PIPE,
         text=True,
         check=True,
@@ -121,7 +127,10 @@ def launched(arguments: list[str], ranks: int = 1, is_shown: bool = False, folde
     return finished.stdout
 
 
-def in_new_job(function: Callable[..., Any], ranks: int, *arguments: Any) -> Any:
+def in_new_job(
+    function: Callable[..., Any], ranks: int, *arguments: Any, variables: dict[str, str] | None = None
+) -> Any:
     """What the function returns on rank 0 of a job of its own."""
     call = f"import json, {function.__module__} as m, benchmarks.common as c; r = m.{function.__name__}(*{arguments!r})"
-    return json.loads(launched(["-c", f"{call}\nif c.WORLD.rank == 0: print(json.dumps(r))"], ranks).splitlines()[-1])
+    printed = launched(["-c", f"{call}\nif c.WORLD.rank == 0: print(json.dumps(r))"], ranks, variables=variables)
+    return json.loads(printed.splitlines()[-1])

@@ -10,7 +10,7 @@ import functools
 import os
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,6 +18,7 @@ import wolbfem
 from benchmarks.common import Row, banded_release, fewest_steps, g_inverse, in_new_job, seconds_of_each, town_scenario
 from wolbfem.problem.coefficients import scaled
 from wolbfem.solve.evolution import Task
+from wolbfem.support.arrays import Array
 
 _SPACING, _HORIZON, _CAPACITY, _DIFFUSION, _DEATH_RATE = 40.0, 730.0, 0.01, 100.0, 0.04
 _CONVERGED_STEPS = 800
@@ -27,6 +28,18 @@ _CAPACITIES, _DIFFUSIONS = (
     np.geomspace(1 / 1.5, 1.5, _DRAWS),
     np.geomspace(0.5, 2, _DRAWS)[np.arange(_DRAWS) * 7 % _DRAWS],
 )
+# By default glibc maps and unmaps the peer's large buffers at each call. That slows the peer, and since the unmapping
+# goes on after the call has returned, also whatever is timed next.
+_KEEPING_MEMORY = {"MALLOC_MMAP_MAX_": "0", "MALLOC_ARENA_MAX": "1", "MALLOC_TRIM_THRESHOLD_": str(2**40)}
+
+
+class Contender(NamedTuple):
+    work: Callable[[], Any]
+    steps: int
+    error: float
+
+    def described(self, seconds: float) -> str:
+        return f"{seconds * 1e3:,.0f} ms ({self.steps} steps, error {self.error:.3%})"
 
 
 def _peer(town: str) -> Callable[[int, bool, bool], Callable[[], Any]]:
@@ -74,44 +87,61 @@ def _peer(town: str) -> Callable[[int, bool, bool], Callable[[], Any]]:
     return call
 
 
-def measure(town: str, with_draws: bool) -> dict[str, float]:
-    os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})  # one core for each side
-    problem = wolbfem.Problem(town_scenario(town))
-    discretization, plan = problem._discretization, banded_release(*problem.x[:2])[None]
+def _our_batches(town: str, with_draws: bool, lattice: bool) -> tuple[Callable[..., Any], Array]:
+    """A batch from its number of steps and whether it is in single precision; and the plan."""
+    problem = wolbfem.Problem(town_scenario(town).replace({"domain.lattice": lattice}))
+    discretization = problem._discretization
     runs: Any = discretization.runs
     if with_draws:
         pairs = zip(_CAPACITIES, _DIFFUSIONS, strict=True)
         runs = [scaled(scaled(runs[0], "capacity", capacity), "diffusion", diffusion) for capacity, diffusion in pairs]
 
-    def ours(steps: int, single_precision: bool = False) -> Any:
+    def batch(steps: int, single_precision: bool = False) -> Any:
         time_steps = replace(discretization.time_steps, step=_HORIZON / steps)
-        return discretization.batch(
-            runs, Task(replace(discretization, time_steps=time_steps).schedule()), single_precision
-        )
+        schedule = replace(discretization, time_steps=time_steps).schedule()
+        return discretization.batch(runs, Task(schedule), single_precision)
 
-    converged = ours(_CONVERGED_STEPS).values(plan).mean()
-    steps, error = fewest_steps(lambda steps: ours(steps).values(plan).mean(), converged, range(60, 400, 10))
-    peer, batch = _peer(town), ours(steps)
+    return batch, banded_release(*problem.x[:2])[None]
+
+
+def _ours(town: str, with_draws: bool, lattice: bool, single_precision: bool) -> Contender:
+    batch, plan = _our_batches(town, with_draws, lattice)
+    converged = batch(_CONVERGED_STEPS).values(plan).mean()
+    steps, error = fewest_steps(
+        lambda steps: batch(steps, single_precision).values(plan).mean(), converged, range(60, 400, 10)
+    )
+    return Contender(functools.partial(batch(steps, single_precision).gradients, plan), steps, error)
+
+
+def _theirs(town: str, with_draws: bool) -> list[Contender]:
+    peer = _peer(town)
     # Below this many steps the explicit method is unstable.
     stable = int(np.ceil(4 * _DIFFUSION * (_DIFFUSIONS.max() if with_draws else 1) / _SPACING**2 * _HORIZON))
     counts = [round(stable * factor) for factor in (1.03, 1.06, 1.1, 1.2, 1.4, 1.7, 2.0)]
     converged = peer(_CONVERGED_STEPS, with_draws, True)()
-    their_steps, their_error = fewest_steps(lambda steps: peer(steps, with_draws, True)(), converged, counts)
-    calls = [peer(their_steps, with_draws, recomputes) for recomputes in ([True] if with_draws else [True, False])]
-    in_floats = ours(steps, single_precision=with_draws)
-    works = [lambda: batch.gradients(plan), lambda: in_floats.gradients(plan), *calls]
-    time, float_time, *theirs = seconds_of_each(works, 2 if with_draws else 11)
-    float_error = abs(in_floats.values(plan).mean() / batch.values(plan).mean() - 1)
-    facts = {"steps": steps, "error": float(error), "seconds": time}
-    facts |= {"float_seconds": float_time, "float_error": float(float_error)}
-    return facts | {"their_steps": their_steps, "their_error": float(their_error), "their_seconds": min(theirs)}
+    steps, error = fewest_steps(lambda steps: peer(steps, with_draws, True)(), converged, counts)
+    kinds = [True] if with_draws else [True, False]  # the stored stages of all draws would not fit in memory
+    return [Contender(peer(steps, with_draws, recomputes), steps, error) for recomputes in kinds]
+
+
+def measure(town: str, with_draws: bool) -> list[Row]:
+    os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})  # one core for each side
+    work = f"J and gradient for each of {_DRAWS} draws" if with_draws else "J and gradient on the town"
+    ours = {
+        f"{work}, against JAX": _ours(town, with_draws, lattice=True, single_precision=False),
+        "the same, with ours on unstructured triangles": _ours(town, with_draws, lattice=False, single_precision=False),
+    }
+    if with_draws:
+        ours["the same, on the lattice in single precision"] = _ours(town, True, lattice=True, single_precision=True)
+    theirs = _theirs(town, with_draws)
+    times = seconds_of_each([contender.work for contender in (*ours.values(), *theirs)], 3 if with_draws else 21)
+    their_time = min(times[len(ours) :])
+    return [
+        (title, f"{their_time / time:.1f}×", f"{contender.described(time)} against {theirs[0].described(their_time)}")
+        for (title, contender), time in zip(ours.items(), times, strict=False)
+    ]
 
 
 def rows(town: str) -> Iterator[Row]:
-    for with_draws, work in ((False, "J and gradient on the town"), (True, f"the same for each of {_DRAWS} draws")):
-        found = in_new_job(measure, 1, str(town), with_draws)
-        ours = f"{found['seconds'] * 1e3:.0f} ms ({found['steps']} steps, error {found['error']:.3%})"
-        theirs = f"{found['their_seconds'] * 1e3:,.0f} ms ({found['their_steps']} steps, {found['their_error']:.3%})"
-        yield f"{work}, against JAX", f"{found['their_seconds'] / found['seconds']:.1f}×", f"{ours} against {theirs}"
-    ours = f"{found['float_seconds'] * 1e3:.0f} ms; J differs from double precision's by {found['float_error']:.0e}"
-    yield "the same, with ours in single precision", f"{found['their_seconds'] / found['float_seconds']:.1f}×", ours
+    for with_draws in (False, True):
+        yield from in_new_job(measure, 1, str(town), with_draws, variables=_KEEPING_MEMORY)

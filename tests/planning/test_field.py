@@ -120,8 +120,8 @@ def test_a_season_that_falls_too_fast_is_noted():
 
 
 def test_a_barrier_from_a_file_is_the_line_that_it_draws(boundary, tmp_path):
-    """The town's own coordinates have their origin at its middle."""
-    corners = square(450, -50, (4, 400))
+    """The town's own coordinates have their origin at its middle. No node lies between the river's banks."""
+    corners = square(475, -50, (1, 400))
     road = geojson(tmp_path / "road.geojson", feature(corners[0], corners[3], kind="LineString"))
     river = geojson(tmp_path / "river.geojson", feature(corners))
     base = town(boundary, release__density="where(x < -100, 0.03, 0)", time__horizon=500)
@@ -129,7 +129,7 @@ def test_a_barrier_from_a_file_is_the_line_that_it_draws(boundary, tmp_path):
     def infected(**barrier):
         return simulated(base, barrier=[{"resistance": "200 m", **barrier}])["mean_infected"]
 
-    drawn = infected(line=[[50, -200], [50, 200]])
+    drawn = infected(line=[[75, -200], [75, 200]])
     assert drawn < simulated(base)["mean_infected"] - 0.05
     assert infected(file=road) == pytest.approx(drawn, rel=1e-3)
     assert infected(file=river) == pytest.approx(drawn, rel=0.01)

@@ -1,21 +1,40 @@
 import pytest
 from helpers import script_result
 
-# Large enough for many chunks, some far from the other rank; and of a degree that takes several sweeps.
+# Large enough for many chunks, some far from the other rank; and of degrees from a lone term to several sweeps.
+# A D that varies gives stencils whose rows differ.
 AGAINST_SCIPY = """
+import shapely
+from wolbfem.domain.domain import Domain
+from wolbfem.domain.gis.lattice import mesh_around_lattice
+from wolbfem.domain.gmsh.shapes import mesh_shape
 from wolbfem.solve.split.chebyshev import ProductBasis
-answer = []
-for shape, size, mesh_size in (("rectangle", [5, 20], 0.07), ("box", [3, 20, 3], 0.2), ("disk", [15], 0.4)):
-    problem = wolbfem.Problem(scenario(domain__shape=shape, domain__size=size, domain__mesh_size=mesh_size))
-    laplacian, bound = problem._fields.sets[0].laplacian, 30 / mesh_size**2
-    y, weights = np.sin(laplacian.ids * 1.0), np.cos(np.arange(38.0))
+
+def series(laplacian, bound, weights, y):
     older, newer = y, y - 2 / bound * laplacian.apply(y)
-    expected = weights[0] * older + weights[1] * newer
+    total = weights[0] * older + weights[1] * newer
     for weight in weights[2:]:
         older, newer = newer, 2 * (newer - 2 / bound * laplacian.apply(newer)) - older
-        expected += weight * newer
-    ProductBasis(laplacian, bound).apply(weights, y)
-    answer += MPI.COMM_WORLD.allgather(float(np.abs(y - expected).max()))
+        total += weight * newer
+    return total
+
+comm, answer = MPI.COMM_WORLD, []
+shapes = [("interval", [9], 1), ("rectangle", [70, 280], 1), ("box", [15, 100, 15], 1), ("disk", [38], 1)]
+meshes = [mesh_shape(*shape) for shape in shapes]
+meshes.append(mesh_around_lattice({"ring": [shapely.Point(0, 0).buffer(70).difference(shapely.box(0, 0, 20, 30))]}, 1))
+for mesh in meshes:
+    domain = Domain.distribute(comm, mesh if comm.rank == 0 else None)
+    x = domain.corners[:, :, 0].mean(axis=1)
+    for diffusion in (1 + 0 * x, np.where(x < 7, 1, 0.75 + np.sin(x) / 4)):
+        laplacian, y = domain.laplacian(diffusion), np.sin(domain.ids * 1.0)
+        for terms in (2, 3, 38):
+            weights = np.cos(np.outer(np.arange(terms), np.arange(1, 9)))
+            one, many = y.copy(), np.outer(y, np.ones(8))
+            ProductBasis(laplacian, 30).apply(weights[:, 0].copy(), one)
+            ProductBasis(laplacian, 30, float).apply(weights, many)
+            first, last = (series(laplacian, 30, weights[:, lane], y) for lane in (0, -1))
+            errors = np.abs([one - first, many[:, 0] - first, many[:, -1] - last])
+            answer += comm.allgather(float(errors.max()))
 """
 
 

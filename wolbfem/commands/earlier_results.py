@@ -10,7 +10,7 @@ import numpy as np
 from wolbfem.results.maps import STATES, saved_frame
 from wolbfem.results.result import Result
 from wolbfem.results.shared_maps import SharedMaps, read_shared_maps
-from wolbfem.results.stored import read_summary
+from wolbfem.results.stored import lacks_lattice, read_summary
 from wolbfem.scenario.fields import StoredField
 from wolbfem.scenario.rules import date_conflicts
 from wolbfem.scenario.schema import ReleaseSection, Settings
@@ -30,10 +30,12 @@ class EarlierPlan:
     duration: float
     key: str  # to blame
     model: str  # the name of the one that it was made with
+    lacks_lattice: bool
 
     @classmethod
     def of(cls, maps: SharedMaps, summary: Mapping[str, Any], key: str) -> "EarlierPlan":
-        return cls(maps, tuple((row,) for row in range(len(maps.dates))), _duration(summary), key, summary["model"])
+        rows = tuple((row,) for row in range(len(maps.dates)))
+        return cls(maps, rows, _duration(summary), key, summary["model"], lacks_lattice(summary))
 
     @property
     def dates(self) -> tuple[float, ...]:

@@ -10,7 +10,7 @@ from wolbfem.domain.gis.files import companion_files
 from wolbfem.domain.source import Source
 from wolbfem.domain.user_mesh import UserMesh
 from wolbfem.models.system import System
-from wolbfem.planning.restart import COMPANION_FILES, Identity
+from wolbfem.planning.restart import COMPANION_FILES, LATTICE, Identity
 from wolbfem.results.stored import FIELDS, SAMPLE
 from wolbfem.scenario.rules import given_values
 from wolbfem.scenario.scenario import with_defaults
@@ -40,6 +40,9 @@ def identity(
     """
     defaults = _flattened(Settings())
     keys = {key: value for key, value in _flattened(settings).items() if value != defaults.get(key)}
+    keys.pop(LATTICE, None)
+    if settings.domain.is_gis and settings.domain.lattice:  # a state that does not name it has none
+        keys[LATTICE] = "true"
     if own_system:
         keys["the custom model"] = own_system.fingerprint()
     if user_mesh:

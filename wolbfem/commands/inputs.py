@@ -26,7 +26,7 @@ from wolbfem.scenario.fields import FieldSpec
 from wolbfem.scenario.parameters import own_values
 from wolbfem.scenario.plausibility import implausible_numbers
 from wolbfem.scenario.rules import density_faults
-from wolbfem.scenario.scenario import Scenario, is_dimensional, settings_for
+from wolbfem.scenario.scenario import Scenario, is_dimensional, settings_for, without_lattice
 from wolbfem.scenario.schema import ModelSection, ReleaseSection, Settings
 from wolbfem.scenario.season import season_function
 from wolbfem.scenario.section import given_in
@@ -83,14 +83,15 @@ def open_inputs(
 ) -> Inputs:
     """`plan` is the release to run. With `is_start`, it or `release.density` is only a start for the optimiser."""
     stage("Opening the inputs")
-    stated, notes = with_plain_functions(scenario)._settings, Notes()
+    plain, notes = with_plain_functions(scenario), Notes()
+    earlier = earlier_plan(plain._settings, comm, plan)
+    stated = (without_lattice(plain) if earlier and earlier.lacks_lattice and not is_start else plain)._settings
     source = open_source(comm, stated.domain, stated.limits)
     refuse(list(density_faults(stated, source.dimension)))
     if is_dimensional(stated):
         log.info("Quantities have units, so results, coordinates and plain numbers are in metres and days.")
     notes.add(*implausible_numbers(stated, source.dimension), *notes_on_parameters(model))
 
-    earlier = earlier_plan(stated, comm, plan)
     notes.add(*_notes_on_changed_model(scenario, None if is_start else earlier, model))
     settings = stated
     if earlier and is_start:

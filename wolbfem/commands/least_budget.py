@@ -36,7 +36,8 @@ def least_budget(
     goal = Goal(target, chance, settings.uncertainty.outlook_draws)
 
     def work(clock: Clock) -> Result:
-        inputs = open_inputs(scenario.replace({"release.budget": None}), model, comm, is_start=True, linear_cost=True)
+        unlimited = place.on_saved_mesh(scenario, "budget", comm).replace({"release.budget": None})
+        inputs = open_inputs(unlimited, model, comm, is_start=True, linear_cost=True)
         restart = place.restart(inputs)
         least = find_least_budget(inputs.hierarchy, settings.optimizer, goal, clock, restart, inputs.notes)
         # The result reports the model's own objective.

@@ -37,7 +37,7 @@ def optimize(
     settings, place = checked_settings(scenario, "optimize", model), Output(output, overwrite, resume)
 
     def work(clock: Clock) -> Result:
-        inputs = open_with_start(scenario, start, model, comm)
+        inputs = open_with_start(place.on_saved_mesh(scenario, "optimize", comm), start, model, comm)
         return run_optimization(inputs, clock, place.restart(inputs))
 
     return run_command("optimize", work, comm, place, settings.optimizer)

@@ -1,5 +1,6 @@
 """What all commands do around their work: check the output folder, catch signals, and save."""
 
+import json
 import os
 from collections.abc import Callable
 from contextlib import nullcontext
@@ -8,9 +9,10 @@ from pathlib import Path
 
 from wolbfem.commands.input_files import identity
 from wolbfem.commands.inputs import Inputs
-from wolbfem.planning.restart import Restart
-from wolbfem.results.folder import check_folder
+from wolbfem.planning.restart import LATTICE, Restart
+from wolbfem.results.folder import check_folder, manifests_of
 from wolbfem.results.result import Result
+from wolbfem.scenario.scenario import Scenario, without_lattice
 from wolbfem.scenario.schema import OptimizerSection
 from wolbfem.support.errors import InputError
 from wolbfem.support.log import stage
@@ -32,6 +34,14 @@ class Output:
     def folder(self) -> Path | None:
         return None if self.given is None else Path(self.given)
 
+    def on_saved_mesh(self, scenario: Scenario, command: str, comm: Comm) -> Scenario:
+        """A town's run that is resumed keeps the kind of mesh that it began on."""
+        folder = self.folder
+        if not (self.resume and folder and scenario.domain.is_gis):
+            return scenario
+        had_none = from_root(comm, lambda: any(map(_lacks_lattice, manifests_of(folder, command))))
+        return without_lattice(scenario) if had_none else scenario
+
     def restart(self, inputs: Inputs) -> Restart:
         if self.folder is None:
             return Restart()
@@ -39,6 +49,13 @@ class Output:
         user_mesh = inputs.problem.source.user_mesh
         keys = from_root(inputs.comm, lambda: identity(inputs.settings, inputs.files, own_system, user_mesh))
         return Restart(self.folder, keys, self.resume)
+
+
+def _lacks_lattice(manifest: Path) -> bool:
+    try:
+        return LATTICE not in json.loads(manifest.read_text(encoding="utf-8"))["scenario"]
+    except (OSError, ValueError, KeyError, TypeError):  # the damage is reported where the state is read
+        return False
 
 
 def run_command(

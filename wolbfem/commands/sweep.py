@@ -50,7 +50,8 @@ def sweep(
 
     def work(clock: Clock) -> Result:
         lists = plain_functions(swept_values({**scenario.sweep, **(values or {})}, own_parameters(model)))
-        return _sweep(with_plain_functions(scenario), lists, model, comm, clock, place)
+        plain = with_plain_functions(place.on_saved_mesh(scenario, "sweep", comm))
+        return _sweep(plain, lists, model, comm, clock, place)
 
     return run_command("sweep", work, comm, place, settings.optimizer)
 

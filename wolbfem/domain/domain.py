@@ -15,13 +15,12 @@ import ufl
 from wolbfem.domain import forms
 from wolbfem.domain.cells import AROUND, Boundaries, CellMesh, Zones, set_keys
 from wolbfem.domain.operator import Laplacian, reordered_rows
+from wolbfem.domain.ordering import grid_order, lattice_order
 from wolbfem.support.arrays import Array, Indices
 from wolbfem.support.parallel import Comm, largest, total
 
 # Relative to a cell's diagonal, a box may be this far out of true: rounding, even in a file of single precision.
 _SQUARENESS = 1e-7
-_PLACE_DIGITS = 9  # nodes of a grid that agree to so many digits lie in one layer
-_SPREAD_DIGITS = 6  # sides that agree to so many are equally long, and keep the order of the axes
 
 
 class Domain:
@@ -55,7 +54,10 @@ class Domain:
         self._points = mesh.geometry.x[geometry_nodes]
         self._ids = (input_indices(mesh) if node_ids is None else node_ids)[geometry_nodes]
         self._is_grid = self._has_rectangular_cells()
-        self.dofs = self._row_by_row(owned) if self._is_grid or self.dimension == 1 else np.arange(owned)
+        if self._is_grid or self.dimension == 1:
+            self.dofs = grid_order(self._points / largest(comm, np.abs(self._points)), owned)
+        else:
+            self.dofs = lattice_order(self._points, self._cell_dofs, owned)
         self.x, self.ids = np.ascontiguousarray(self._points[self.dofs].T), self._ids[self.dofs]
         self.vertex_masses = forms.vertex_masses(mesh)[:cells]
         self.mass = self.accumulate(self.vertex_masses)
@@ -193,18 +195,6 @@ class Domain:
         parts = self.comm.gather(self.ids)
         ordered = np.sort(np.concatenate(parts)) if parts else self.ids
         return np.asarray(self.comm.scatter(parts and [np.searchsorted(ordered, ids) for ids in parts]))
-
-    def _row_by_row(self, owned: int) -> Indices:
-        """So ordered, a grid's matrix has long diagonals, which the product reads without gathering. The layers
-        lie along the border with other ranks, so that few rows wait for ghosts; or else across the longest side.
-        """
-        places = np.round(self._points / largest(self.comm, np.abs(self._points)), _PLACE_DIGITS)
-        ghosts = places[owned:]
-        if len(ghosts):
-            flatness = -ghosts.std(axis=0)
-        else:
-            flatness = places.std(axis=0).round(_SPREAD_DIGITS) if owned else np.zeros(3)
-        return np.lexsort(places[:owned, np.argsort(flatness, kind="stable")].T)
 
     def _has_rectangular_cells(self) -> bool:
         is_simplex = self._cell_dofs.shape[1] == self.dimension + 1

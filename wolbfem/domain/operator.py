@@ -103,12 +103,13 @@ def reordered_rows(comm: Comm, assembled: Any, order: Indices) -> tuple[Any, Hal
     csr = (assembled.data[:end], assembled.indices[:end], assembled.indptr[: owned + 1])
     rows = scipy.sparse.csr_array(csr, shape=(owned, owned + numbering.num_ghosts))[order]
     del assembled, csr  # the peak of memory is below
-    _drop_rounding_errors(rows)
+    position, ghosts = np.argsort(order), np.asarray(numbering.ghosts, dtype=np.int64)
+    halo = Halo(comm, owned, ghosts)
+    largest_in_row = np.maximum.reduceat(rows.data, rows.indptr[:-1])
+    _drop_rounding_errors(rows, largest_in_row, halo.extend(largest_in_row[position]))
 
-    position = np.argsort(order)
-    ghosts = np.asarray(numbering.ghosts, dtype=np.int64)
     global_position = (numbering.local_range[0] + position).astype(float)
-    ghost_position = Halo(comm, owned, ghosts).extend(global_position)[owned:].astype(np.int64)
+    ghost_position = halo.extend(global_position)[owned:].astype(np.int64)
 
     needed = np.unique(rows.indices[rows.indices >= owned]) - owned
     ghost_columns = owned + np.searchsorted(needed, np.arange(len(ghosts)))
@@ -116,9 +117,10 @@ def reordered_rows(comm: Comm, assembled: Any, order: Indices) -> tuple[Any, Hal
     return _with_columns(rows, columns, owned + len(needed)), Halo(comm, owned, ghost_position[needed])
 
 
-def _drop_rounding_errors(rows: Any) -> None:
-    largest_in_row = np.maximum.reduceat(rows.data, rows.indptr[:-1])
-    rows.data[np.abs(rows.data) < _ROUNDING * np.repeat(largest_in_row, np.diff(rows.indptr))] = 0
+def _drop_rounding_errors(rows: Any, largest_in_row: Array, largest_in_column: Array) -> None:
+    """Alike on both sides of the diagonal: PETSc's orderings crash on a pattern that is not symmetric."""
+    scale = np.minimum(np.repeat(largest_in_row, np.diff(rows.indptr)), largest_in_column[rows.indices])
+    rows.data[np.abs(rows.data) < _ROUNDING * scale] = 0
     rows.eliminate_zeros()
 
 

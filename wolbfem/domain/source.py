@@ -154,6 +154,6 @@ def _town(comm: Comm, section: DomainSection, limits: LimitsSection) -> Source:
     def mesher(mesh_size: float, coarsening: float) -> CellMesh:
         mesh_size *= coarsening
         refuse_too_many(node_estimate(town.area_with_buffer, 2, mesh_size), limits.nodes, mesh_size)
-        return mesh_town(town, mesh_size)
+        return mesh_town(town, mesh_size, section.lattice)
 
     return Source(2, town.area_with_buffer, False, _meshed_on_root(mesher), town, town.files)

@@ -84,7 +84,7 @@ class Program:
             return self._visit(operands[0])
         if kind == "Division":  # derivatives divide by the same few things again and again
             return self._line(("Product", (self._visit(operands[0]), self._reciprocal(operands[1]))))
-        exponent = _whole_number(operands[1]) if kind == "Power" else None
+        exponent = whole_number(operands[1]) if kind == "Power" else None
         if exponent and abs(exponent) <= _MOST_FACTORS:
             power = base = self._visit(operands[0]) if exponent > 0 else self._reciprocal(operands[0])
             for _ in range(abs(exponent) - 1):
@@ -98,5 +98,5 @@ class Program:
         return self._line(("Reciprocal", (self._visit(node),)))
 
 
-def _whole_number(node: Expr) -> int | None:
+def whole_number(node: Expr) -> int | None:
     return int(float(node)) if isinstance(node, classes.ScalarValue) and float(node).is_integer() else None

@@ -11,6 +11,7 @@ import ufl
 
 from wolbfem.models.base import Expr, Model, Parameters, has_own_form, own_parameters
 from wolbfem.models.program import Program
+from wolbfem.models.rational import in_horner_form
 from wolbfem.models.weak_form import form_signatures
 from wolbfem.support.arrays import Array
 from wolbfem.support.errors import InputError
@@ -60,7 +61,12 @@ class System:
         reaction, release = self._each("reaction", model.reaction(y, c)), self._each("release", model.release(y, c))
         initial = self._each("initial", model.initial(self._symbol(INITIAL_SHARE), c))
         outputs = {"infected": model.infected(y, c), **model.outputs(y, c)}
-        surviving = self._symbol(RELEASE_SHARE) * self._symbol(SURVIVAL) * density
+        surviving = self._symbol(RELEASE_SHARE) * self._symbol(SURVIVAL)
+        if self.size == 1:
+            reacted = [in_horner_form(reaction[0], y[0], length)]
+            released = [density * in_horner_form(release[0], y[0], surviving)]
+        else:
+            reacted, released = [length * f for f in reaction], [surviving * density * g for g in release]
         self.output_names = tuple(outputs)
         self._expressions: dict[str, Sequence[Expr]] = {
             "reaction": reaction,
@@ -69,9 +75,9 @@ class System:
             "cost": [1 - outputs["infected"] if linear_cost else model.cost(y, c)],
             "infected": [outputs["infected"]],
             "outputs": list(outputs.values()),
-            "reaction step": [length * f for f in reaction],
-            "release step": [surviving * g for g in release],
-            "step": [length * f + surviving * g for f, g in zip(reaction, release, strict=True)],
+            "reaction step": reacted,
+            "release step": released,
+            "step": [f + g for f, g in zip(reacted, released, strict=True)],
         }
         parts = ("reaction", "release", "initial", "cost", "outputs")
         used = {name for part in parts for name in self.program(part).symbols}

@@ -1,5 +1,6 @@
 """From a start to a local minimum that is checked to second order."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -16,7 +17,7 @@ _FIRST_EVALUATIONS = 2  # projected steps, which settle the limits that bind and
 _RESCUE_EVALUATIONS = 30  # of projected steps, where TAO has made no progress
 _ITERATIONS_IN_A_RUN = 150  # of TAO: then its scaling and the budget's substitution are fitted to the plan again
 _MOST_STALLS = 3  # runs in a row that gain nothing
-_FLAT_ITERATIONS = 50  # in a row that gain nothing, within a run
+_FLAT_ITERATIONS = 15  # in a row that gain nothing: then a run has stalled, and a fresh one may not
 _ROUNDING = 1e-13  # of J: a smaller gain is none
 _SMOOTHING_PAUSE = 4  # iterations between looks for a smoothed plan, each of which may cost an evaluation
 _MOST_ESCAPES = 5  # from saddles, one after another
@@ -36,9 +37,10 @@ class LocalSolver:
         """To the first-order condition, unless the monitor stops it or no descent is left."""
         point = Point.at(self.objective, self.feasible.project(plan))
         evaluations, stalls = _FIRST_EVALUATIONS, 0
-        monitor = _DescentMonitor(self, point.value)
-        while stalls < _MOST_STALLS and not (monitor.is_flat or self._is_done(point)):
+        monitor = _DescentMonitor(self)
+        while stalls < _MOST_STALLS and not self._is_done(point):
             before = point.value
+            monitor.begin_run(before)
             point, step = spectral_descent(self.objective, self.feasible, point, evaluations, self.tolerance, monitor)
             point = self._spending_all(monitor.smoothed or point)
             if not self._is_done(point):
@@ -46,7 +48,6 @@ class LocalSolver:
                 ended = tao_descent(self.objective, self.feasible, point, step, self.tolerance, monitor, options)
                 evaluations = _FIRST_EVALUATIONS if ended.value < point.value else _RESCUE_EVALUATIONS
                 point = monitor.smoothed or better(point, ended)
-            monitor.smoothed = None
             stalls = 0 if point.value < before - _ROUNDING * abs(before) else stalls + 1
         return self._spending_all(point)
 
@@ -83,14 +84,14 @@ class LocalSolver:
 class _DescentMonitor:
     """Sees each accepted point of one descent, and ends a run early if there is cause."""
 
-    def __init__(self, solver: LocalSolver, value: float) -> None:
+    def __init__(self, solver: LocalSolver) -> None:
         self._solver, self._smoothing = solver, ResidualSmoothing(solver.feasible)
-        self._best, self._iterations, self._last_gain = value, 0, 0
+        self._best, self._iterations, self._last_gain = math.inf, 0, 0
         self.smoothed: Point | None = None  # a combination of the points that is within the tolerance
 
-    @property
-    def is_flat(self) -> bool:
-        return self._iterations > self._last_gain + _FLAT_ITERATIONS
+    def begin_run(self, value: float) -> None:
+        """The last run's best may have been just outside the box, and so below what any plan inside can reach."""
+        self._best, self._last_gain, self.smoothed = value, self._iterations, None
 
     def __call__(self, point: Point, residual: float) -> bool:
         solver = self._solver
@@ -101,7 +102,8 @@ class _DescentMonitor:
         self._smoothing.add(point)
         if self._smoothing.is_ready and self._iterations % _SMOOTHING_PAUSE == 0 and not solver.stopped:
             self._try_smoothing()
-        return solver.stopped or self.is_flat or self.smoothed is not None
+        is_flat = self._iterations > self._last_gain + _FLAT_ITERATIONS
+        return solver.stopped or is_flat or self.smoothed is not None
 
     def _try_smoothing(self) -> None:
         solver = self._solver

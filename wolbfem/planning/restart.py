@@ -20,6 +20,8 @@ RESTART_VERSION = 1
 Identity = dict[str, str]  # what makes two runs the same problem, by scenario key
 #: In an identity: the files that those of the scenario bring with them. Older states lack it.
 COMPANION_FILES = "the content of the files that its inputs name"
+#: In an identity: that the town's mesh has a lattice.
+LATTICE = "domain.lattice"
 _LEAST_PAUSE, _PAUSE_IN_SAVES = 1.0, 30  # in seconds, and in the time of one: saving takes at most a thirtieth of a run
 _MOST_NAMED_CHANGES = 6  # so that the message stays a few lines long
 
@@ -30,6 +32,7 @@ def refuse_other_scenario(folder: Path, saved: Identity, current: Identity) -> N
             log.warning("The saved state does not tell whether included files or sidecars have changed since.")
         current = {key: value for key, value in current.items() if key != COMPANION_FILES}
     if differing := [key for key in {**saved, **current} if saved.get(key) != current.get(key)]:
+        saved = {LATTICE: "false"} | saved
         changes = [
             f"{key} has changed" if key == COMPANION_FILES else f"{key} was {saved.get(key, 'its default')[:40]}"
             for key in differing[:_MOST_NAMED_CHANGES]

@@ -20,7 +20,7 @@ class BatchScreening:
         self._runs_per_plan = len(discretization.runs)
         self._task = Task(discretization.schedule())
         self.single_precision, self._counts = single_precision, counts
-        self._batch = self._filled(self.single_precision)
+        self._batch = self._filled()
         self.width = len(self._batch.runs) // self._runs_per_plan
 
     def values(self, plans: Sequence[Array]) -> Array:
@@ -42,11 +42,11 @@ class BatchScreening:
         self._counts.evaluations += len(plans)
         return answers
 
-    def _filled(self, single_precision: bool) -> Batch:
+    def _filled(self) -> Batch:
         """Of the runs, as many times over as the scheme solves side by side."""
         runs, scheme = self._discretization.runs, self._discretization.scheme
-        lanes = len(scheme.groups(runs[:1] * FLOAT_LANES, self._task, single_precision)[0])
-        return self._discretization.batch(runs * max(1, lanes // len(runs)), self._task, single_precision)
+        lanes = len(scheme.groups(runs[:1] * FLOAT_LANES, self._task, self.single_precision)[0])
+        return self._discretization.batch(runs * max(1, lanes // len(runs)), self._task, self.single_precision)
 
     def _stacked(self, plans: Sequence[Array]) -> Array:
         if self.width == 1:

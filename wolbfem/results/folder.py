@@ -76,12 +76,17 @@ def has_result(folder: Path) -> bool:
     return (folder / _SUMMARY).exists()
 
 
+def manifests_of(folder: Path, command: str) -> list[Path]:
+    """Those of the command's saved state that exist."""
+    state = _STATES[command]
+    return [path for name in state.manifests if (path := folder / state.folder / name).exists()]
+
+
 def has_state(folder: Path, command: str) -> bool:
     """Whether the command could resume from the folder. The search that `budget` saved is not one for `optimize`."""
     if command not in _STATES or (command == "optimize" and has_state(folder, "budget")):
         return False
-    state = _STATES[command]
-    return any((folder / state.folder / manifest).exists() for manifest in state.manifests)
+    return bool(manifests_of(folder, command))
 
 
 def clear_state(folder: Path, command: str) -> None:

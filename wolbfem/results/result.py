@@ -22,7 +22,7 @@ from wolbfem.results.posterior import StoredPosterior, read_posterior, write_pos
 from wolbfem.results.report import words
 from wolbfem.results.shared_maps import SharedMaps, read_shared_maps
 from wolbfem.results.views import write_views
-from wolbfem.scenario.scenario import Scenario
+from wolbfem.scenario.scenario import Scenario, without_lattice
 from wolbfem.scenario.validation import validate
 from wolbfem.support.arrays import Array
 from wolbfem.support.errors import InputError
@@ -113,7 +113,7 @@ class Result:
         settings = validate(with_leaves(self.summary["given"], restored), Path.cwd(), check_files=False)
         scenario = Scenario._of(settings, Path.cwd())
         scenario._saved_model = self.summary.get("model")
-        return scenario
+        return without_lattice(scenario) if stored.lacks_lattice(self.summary) else scenario
 
     def plot(self) -> "Figure | None":
         """The picture, on rank 0, for a result that has one."""

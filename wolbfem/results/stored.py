@@ -6,7 +6,7 @@ In place of fields.npz, a large result has a file of the same layout for each pa
 import json
 import math
 import zipfile
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -15,6 +15,7 @@ import numpy as np
 
 from wolbfem.domain.cells import CellMesh
 from wolbfem.results.maps import Maps, Place, QuadraticStates, from_nodal, named_under
+from wolbfem.scenario.schema import MESH_SUFFIXES
 from wolbfem.scenario.text import read_text
 from wolbfem.support.errors import InputError
 
@@ -85,6 +86,13 @@ def read_summary(folder: Path) -> dict[str, Any]:
             f"{folder} was written by a newer wolbfem, in format {version}; this one reads {FORMAT_WITH_PARTS}"
         )
     return summary
+
+
+def lacks_lattice(summary: Mapping[str, Any]) -> bool:
+    """Whether the result is of a town that was meshed without one. Those that do not name the key were."""
+    domain = summary["scenario"]["domain"]
+    is_town = "file" in domain and Path(domain["file"]).suffix.lower() not in MESH_SUFFIXES
+    return is_town and not domain.get("lattice", False)
 
 
 def read_tables(folder: Path) -> Tables:

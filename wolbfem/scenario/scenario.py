@@ -77,6 +77,17 @@ class Scenario:
         return "Scenario(" + ", ".join(f"{name}={table!r}" for name, table in self._tables().items()) + ")"
 
 
+def without_lattice(scenario: Scenario) -> Scenario:
+    """For work that goes on from a run whose town had no lattice, so that it keeps its mesh. A stated key holds."""
+    domain = scenario.domain
+    if not domain.is_gis or "lattice" in domain.model_fields_set:
+        return scenario
+    settings = scenario._settings.model_copy(update={"domain": domain.model_copy(update={"lattice": False})})
+    changed = Scenario._of(settings, scenario._folder)
+    changed._saved_model = scenario._saved_model
+    return changed
+
+
 def tables_of(node: Any) -> Any:
     """What was given, as plain values that read back to the same settings. Python objects stay as they are."""
     match node:

@@ -61,6 +61,9 @@ class DomainSection(Section):
     )
     water: GisSource | None = key(None, "A GIS file of polygons that are cut out of the town and of its buffer.")
     streets: GisSource | None = key(None, "A GIS file of lines that are drawn on the maps, and have no other effect.")
+    lattice: bool = key(
+        True, "Whether the inside of a town is meshed as a regular lattice, which is over twice as fast to solve on."
+    )
 
     @property
     def is_gis(self) -> bool:

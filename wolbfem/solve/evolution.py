@@ -1,5 +1,6 @@
 """The sweeps through time that give J, its exact gradient and its Hessian action. A scheme supplies the steps."""
 
+import functools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterator, Sequence
@@ -70,10 +71,20 @@ class Evolution(ABC):
     stage_steps: Sequence[Step]
     #: For each frame that is wanted, the number of stages before it.
     stages_before: dict[int, int]
+    #: The stages whose adjoint needs only a derivative of the state's own size, which then spares it the reaction.
+    linearizable: frozenset[int] = frozenset()
 
     @abstractmethod
     def advance(self, stage: int, y: Array, density: Array | None, after: Array) -> None:
         """`after` may be `y` itself."""
+
+    def linearize(self, stage: int, y: Array, after: Array) -> None:
+        """Advance a `linearizable` stage, and replace `y` by that derivative."""
+        raise NotImplementedError
+
+    def linear_adjoint(self, stage: int, derivative: Array, q: Array) -> None:
+        """As `adjoint`, from what `linearize` left."""
+        raise NotImplementedError
 
     @abstractmethod
     def tangent(self, stage: int, pair: Array, density: Array | None, change: Array | None, after: Array) -> None:
@@ -205,11 +216,21 @@ class Evolution(ABC):
         self.finish(q[1], sums)
         return self._by_run(sums.maps)
 
+    @functools.cached_property
+    def _linearized(self) -> frozenset[int]:
+        """A checkpoint must stay a state, and so must a frame."""
+        is_whole = self._tape.holds(self.initial, len(self.stage_steps))
+        return self.linearizable - set(self.stages_before.values()) if is_whole else frozenset()
+
     def _sweep(self, plan: Array, record: Callable[[int, Array], None]) -> Iterator[Array]:
-        """Runs forward at once, and gives the states from the last to the first."""
+        """Runs forward at once, and gives the states, or their stages' derivatives, from the last to the first."""
+        linearized = self._linearized
 
         def advance(stage: int, y: Array, after: Array) -> None:
-            self.advance(stage, y, self._density(plan, stage), after)
+            if stage in linearized:
+                self.linearize(stage, y, after)
+            else:
+                self.advance(stage, y, self._density(plan, stage), after)
             record(stage + 1, after)
 
         record(0, self.initial)
@@ -222,7 +243,9 @@ class Evolution(ABC):
         sums, q, count = self._no_sums(plan), aligned_like(self.initial), len(self.stage_steps)
         frame_after = self._frames_by_stage(frames)
         for stage, y in zip(range(count, -1, -1), states, strict=True):
-            if stage < count:
+            if stage in self._linearized:
+                self.linear_adjoint(stage, y, q)
+            elif stage < count:
                 by_density = self._density_derivative(sums, stage)
                 self.adjoint(stage, y, self._density(plan, stage), q, by_density, sums)
                 self._share_out(sums, stage, by_density)

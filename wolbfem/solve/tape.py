@@ -1,11 +1,12 @@
 """The states of a forward sweep, handed back in reverse: from memory if they fit, else from checkpoints."""
 
 import itertools
+import math
 from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from wolbfem.support.arrays import Array, aligned
+from wolbfem.support.arrays import CACHE_LINE, Array, aligned
 from wolbfem.support.errors import InputError
 from wolbfem.support.parallel import Comm, largest
 
@@ -34,16 +35,27 @@ class Tape:
             advance(stage, slots[stage], slots[stage + 1])
         return reversed(slots)
 
+    def holds(self, state: Array, stages: int) -> bool:
+        """Whether a sweep keeps every state, and recomputes none. Collective."""
+        return self.memory_limit / largest(self._comm, _stride(state)) >= stages + 1
+
     def _slots(self, state: Array, stages: int) -> list[Array]:
         """As many on every rank, since advancing is collective."""
-        size = largest(self._comm, state.nbytes)
+        stride = _stride(state)
+        size = largest(self._comm, stride)
         count = int(min(self.memory_limit / size, stages + 1))
         if count < min(LEAST_SLOTS, stages + 1):
             raise InputError(f"solver.memory_limit: this mesh needs at least {LEAST_SLOTS * size:,.0f} bytes")
-        if self._memory.nbytes < count * state.nbytes:
+        if self._memory.nbytes < count * stride:
             self._memory = np.empty(0, np.uint8)  # freed first, so that the two never add up
-            self._memory = aligned(count * state.nbytes, np.uint8)
-        return list(self._memory[: count * state.nbytes].view(state.dtype).reshape(count, *state.shape))
+            self._memory = aligned(count * stride, np.uint8)
+        slots = self._memory[: count * stride].reshape(count, stride)[:, : state.nbytes]
+        return list(slots.view(state.dtype).reshape(count, *state.shape))
+
+
+def _stride(state: Array) -> int:
+    """Its bytes, and enough more for the next to begin on a cache line."""
+    return CACHE_LINE * math.ceil(state.nbytes / CACHE_LINE)
 
 
 def _recomputing(slots: list[Array], initial: Array, stages: int, advance: Advance) -> Iterator[Array]:

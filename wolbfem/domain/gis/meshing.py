@@ -7,6 +7,7 @@ import shapely
 
 from wolbfem.domain.cells import BUFFER, CellMesh
 from wolbfem.domain.gis.areas import Geometry, polygons_of
+from wolbfem.domain.gis.lattice import mesh_around_lattice
 from wolbfem.domain.gis.outline import simplified
 from wolbfem.domain.gis.shores import dry_regions
 from wolbfem.domain.gis.town import Town
@@ -15,7 +16,7 @@ from wolbfem.support.arrays import Indices
 from wolbfem.support.errors import InputError
 
 
-def mesh_town(town: Town, mesh_size: float) -> CellMesh:
+def mesh_town(town: Town, mesh_size: float, lattice: bool = True) -> CellMesh:
     width = town.buffer and max(town.buffer, mesh_size)  # a thinner buffer would force thin cells
     if town.water is None:
         land, around, notes = _regions(town.boundary, width, mesh_size)
@@ -23,7 +24,8 @@ def mesh_town(town: Town, mesh_size: float) -> CellMesh:
         land, around, notes = dry_regions(town.boundary, town.water, width, mesh_size)
     if sum(piece.area for piece in land) < town.outline.area / 2:
         raise InputError(f"domain.mesh_size: {mesh_size:g} m is too large for a boundary of {town.outline.area:.3g} m²")
-    mesh = mesh_polygons({"town": land, BUFFER: around} if around else {"town": land}, mesh_size)
+    mesher = mesh_around_lattice if lattice else mesh_polygons
+    mesh = mesher({"town": land, BUFFER: around} if around else {"town": land}, mesh_size)
     in_buffer = np.array([BUFFER in zone for zone in mesh.zones])[mesh.zone_of_cell]
     zone_of_cell = np.where(in_buffer, len(town.names), _neighbourhood_of_cells(town.areas, mesh))
     names = (*town.names, BUFFER) if in_buffer.any() else town.names

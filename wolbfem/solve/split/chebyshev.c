@@ -1,79 +1,104 @@
 /* A Chebyshev series in a sparse matrix X, applied in place by Clenshaw's recurrence.
  *
- * Each term is one pass that does the product and both vector updates: older = weight * input + 2X newer - older.
- * The rows are cut into chunks so long that each refers only to itself and its two neighbours. A chunk can then take
- * its next term as soon as they have caught up, so several terms are done while it is still in the cache.
+ * Each term is one pass that does the product and both vector updates. The rows are cut into chunks so long that each
+ * refers only to itself and its two neighbours. A chunk can then take its next term as soon as they have caught up, so
+ * several terms are done while it is still in the cache. stencils.py describes the storage.
  *
- * chebyshev.py puts one_run.c or many_runs.c in place of the mark below. It supplies the type Entries, LANES (the
- * numbers at a node), and the functions `product` and `weight_of`.
+ * chebyshev.py puts one_run.c or many_runs.c in place of the mark below. It supplies the type Irregular, LANES (the
+ * numbers at a node), and the functions `stencil_rows` and `irregular_rows`.
  */
 
 enum { SCATTER_FORWARD, INSERT_VALUES }; /* as in PETSc, whose headers a user may not have */
 enum { DEPTH = 16 };                     /* terms in one sweep through the chunks, which must all fit in the cache */
 
 typedef struct {
-    int row, run, band, rest; /* where it begins, also in the storage of one_run.c; a last one marks the end */
-    int distance;             /* in chunks, from one that refers to ghosts: the terms it can take without news of them */
+    int row, stencil, irregular; /* the first of each; a last chunk marks the end */
+    int distance;                /* in chunks, from one that refers to ghosts: the terms it can take without them */
 } Chunk;
 
-/* ENTRIES */
+typedef struct { int row, end, width, is_even, first_offset, first_value; } Stencil;
+
+/* out = weight * input + factor * 2X newer - older. `out` may be `input` or `older`, but never `newer`. */
+typedef struct {
+    real weight[LINE], factor[LINE];
+    const real *input, *newer, *older;
+    const real *diagonal; /* null, or what each lane adds to that of 2X */
+    real *out;
+} Term;
+
+enum { MOST_IN_REGISTERS = 7 }; /* entries of a row: those of a lattice in 2D, and of a grid in 3D */
+
+/* ROWS */
 
 typedef struct {
-    long rows, chunk_count;
+    long chunk_count;
     const Chunk *chunks;
     const int *by_distance;
+    const Stencil *stencils;
+    const int *offsets;
+    const real *values;
     const real *scale; /* null, or the series is applied to scale * y and the result divided by it */
-    real *input, *work[2];
+    const real *diagonal;
+    real *work[2];
     /* PETSc's ghosted Vec around each work vector, and VecGhostUpdateBegin and End. Null on a single rank. */
     void *ghosted[2];
     int (*begin_update)(void *, int, int), (*end_update)(void *, int, int);
-    Entries entries;
+    Irregular irregular;
 } Matrix;
 
 typedef struct {
     long degree;
     const real *weights; /* LANES for each term */
     real *y;
+    int is_copied; /* into work[0], for the first product: y has no room for ghosts, and a lone term overwrites it */
 } Series;
 
-static long end_of(const Matrix *m, const Chunk *chunk) {
-    return LANES * (chunk[1].row < m->rows ? chunk[1].row : m->rows);
+/* Term number `done`. The recurrence starts from multiples of y, so the first two terms read y in their place. */
+static Term term_of(const Matrix *m, const Series *s, long done) {
+    const int is_last = done == s->degree - 1;
+    Term t = {.input = s->y, .diagonal = m->diagonal};
+    t.newer = done || s->is_copied ? m->work[done % 2] : s->y;
+    t.older = done > 1 ? m->work[!(done % 2)] : s->y;
+    t.out = is_last ? s->y : m->work[!(done % 2)];
+    for (int lane = 0; lane < LANES; lane++) {
+        const real *weights = s->weights + lane, highest = weights[LANES * s->degree];
+        t.weight[lane] = weights[LANES * (s->degree - 1 - done)] + (done == 0 ? 1 : done == 1 ? 1 - highest : 0);
+        t.factor[lane] = (is_last ? 0.5 : 1) * (done ? 1 : highest);
+    }
+    return t;
 }
 
 static void begin_chunk(const Matrix *m, const Series *s, const Chunk *chunk) {
-    const real *restrict y = s->y, *restrict scale = m->scale, *restrict last = s->weights + LANES * s->degree;
-    real *restrict input = m->input, *restrict newer = m->work[0], *restrict older = m->work[1];
-    long i = LANES * (long)chunk->row;
-    for (long end = end_of(m, chunk); i + WIDTH <= end; i += WIDTH) {
-        vector value = scale ? AT(y + i) * AT(scale + i) : AT(y + i);
-        AT(input + i) = value, AT(newer + i) = weight_of(last, i % LANES) * value, AT(older + i) = ALL(0);
+    const long start = LANES * (long)chunk->row, end = LANES * (long)chunk[1].row;
+    if (m->scale) for (long i = start; i < end; i += WIDTH) AT(s->y + i) *= AT(m->scale + i);
+    if (s->is_copied) memcpy(m->work[0] + start, s->y + start, sizeof(real) * (end - start));
+}
+
+static void take_term(const Matrix *m, const Series *s, const Term *t, const Chunk *chunk) {
+    for (const Stencil *stencil = m->stencils + chunk->stencil; stencil < m->stencils + chunk[1].stencil; stencil++) {
+        const int *offsets = m->offsets + stencil->first_offset;
+        const real *values = m->values + stencil->first_value;
+        switch (stencil->width) { /* a constant width is unrolled */
+            case 3: stencil_rows(3, stencil, offsets, values, t); break;
+            case 5: stencil_rows(5, stencil, offsets, values, t); break;
+            case 7: stencil_rows(7, stencil, offsets, values, t); break;
+            default: stencil_rows(0, stencil, offsets, values, t);
+        }
     }
-    /* Only one run's last chunk ends within a vector, and its last slice past the rows. */
-    for (; i < LANES * (long)chunk[1].row; i++)
-        input[i] = i < m->rows ? y[i] : 0, newer[i] = *last * input[i], older[i] = 0;
-}
-
-static void finish_chunk(const Matrix *m, const Series *s, const Chunk *chunk) {
-    const real *restrict sum = m->work[s->degree % 2], *restrict scale = m->scale;
-    long start = LANES * (long)chunk->row, end = end_of(m, chunk);
-    if (scale) for (long i = start; i < end; i += WIDTH) AT(s->y + i) = AT(sum + i) / AT(scale + i);
-    else memcpy(s->y + start, sum + start, sizeof(real) * (end - start));
-}
-
-/* Term number `done` on one chunk. The last takes X, where the others take 2X. */
-static void term(const Matrix *m, const Series *s, const Chunk *chunk, long done) {
-    const int is_last = done == s->degree - 1;
-    const real *weights = s->weights + LANES * (s->degree - 1 - done);
-    product(&m->entries, chunk, weights, is_last ? 0.5 : 1, m->input, m->work[done % 2], m->work[!(done % 2)]);
-    if (is_last) finish_chunk(m, s, chunk);
+    irregular_rows(&m->irregular, chunk->irregular, chunk[1].irregular, t);
+    if (m->scale && t->out == s->y)
+        for (long i = LANES * (long)chunk->row; i < LANES * (long)chunk[1].row; i += WIDTH)
+            AT(s->y + i) /= AT(m->scale + i);
 }
 
 /* Takes every chunk from term `done` through `depth` more. Returns PETSc's error code. */
 static int sweep(const Matrix *m, const Series *s, long done, long depth) {
+    Term terms[DEPTH];
+    for (long k = 0; k < depth; k++) terms[k] = term_of(m, s, done + k);
     for (long front = -1; front < m->chunk_count + depth - 1; front++) {
         if (!done && front + 1 < m->chunk_count) begin_chunk(m, s, m->chunks + front + 1);
         for (long k = 0, c = front; k < depth && c >= 0; k++, c--)
-            if (c < m->chunk_count && k < m->chunks[c].distance) term(m, s, m->chunks + c, done + k);
+            if (c < m->chunk_count && k < m->chunks[c].distance) take_term(m, s, terms + k, m->chunks + c);
     }
     /* Those near the ghosts lag behind, and gain a term with each exchange. */
     for (long k = 0; k < depth && m->ghosted[0]; k++) {
@@ -83,14 +108,14 @@ static int sweep(const Matrix *m, const Series *s, long done, long depth) {
         for (long i = 0; i < m->chunk_count; i++) {
             const Chunk *chunk = m->chunks + m->by_distance[i];
             if (chunk->distance + k >= depth) break;
-            term(m, s, chunk, done + chunk->distance + k);
+            take_term(m, s, terms + chunk->distance + k, chunk);
         }
     }
     return 0;
 }
 
 int apply_series(const Matrix *m, long degree, const real *weights, real *y) {
-    const Series series = {degree, weights, y};
+    const Series series = {degree, weights, y, m->ghosted[0] || degree == 1};
     int error = 0;
     BEGIN_FLUSHING;
     for (long done = 0; done < degree && !error; done += DEPTH)

@@ -11,20 +11,21 @@ from numpy.typing import DTypeLike
 
 from wolbfem.domain.operator import Laplacian
 from wolbfem.solve.split.compiler import address, load_kernel, source_of, vector_header
-from wolbfem.solve.split.slices import ROWS, by_rows, sliced
+from wolbfem.solve.split.stencils import for_many_runs, for_one_run
 from wolbfem.support.arrays import CACHE_LINE, Array, aligned
 from wolbfem.support.parallel import shared_failure
 from wolbfem.support.petsc import PETSc
 
-_MOST_ENTRY_ARRAYS = 5  # in the type Entries of either kernel
+_MOST_IRREGULAR_ARRAYS = 4  # in the type Irregular of either kernel
 
 
 class _Matrix(ctypes.Structure):
     _fields_ = (
-        *((name, c_long) for name in ("rows", "chunk_count")),
-        *((name, c_void_p) for name in ("chunks", "by_distance", "scale", "input", "work0", "work1")),
+        ("chunk_count", c_long),
+        *((name, c_void_p) for name in ("chunks", "by_distance", "stencils", "offsets", "values")),
+        *((name, c_void_p) for name in ("scale", "diagonal", "work0", "work1")),
         *((name, c_void_p) for name in ("ghosted0", "ghosted1", "begin_update", "end_update")),
-        ("entries", c_void_p * _MOST_ENTRY_ARRAYS),
+        ("irregular", c_void_p * _MOST_IRREGULAR_ARRAYS),
     )
 
 
@@ -39,30 +40,30 @@ class ProductBasis:
     def __init__(self, laplacian: Laplacian, bound: float, dtype: DTypeLike | None = None) -> None:
         comm, (rows, columns) = laplacian.comm, laplacian.stiffness.shape
         self.bound, self.dtype = bound, np.dtype(dtype or float)
-        product = source_of("many_runs.c" if dtype else "one_run.c")
+        kind = source_of("many_runs.c" if dtype else "one_run.c")
         with shared_failure(comm):
-            kernel = load_kernel(vector_header(self.dtype) + source_of("chebyshev.c").replace("/* ENTRIES */", product))
+            kernel = load_kernel(vector_header(self.dtype) + source_of("chebyshev.c").replace("/* ROWS */", kind))
         self._apply = kernel.apply_series
         self._apply.argtypes = [c_void_p, c_long, c_void_p, c_void_p]
 
         scaling = scipy.sparse.diags_array(4 / bound / laplacian.mass, shape=(rows, rows))
         # The recurrence multiplies by 2X.
         doubled = 2 * scipy.sparse.eye_array(rows, columns) - scaling @ laplacian.stiffness if rows else scaling
-        chunks, by_distance, *entries = by_rows(doubled, self.dtype) if dtype else sliced(doubled)
         lanes = lane_count(dtype) if dtype else 1
-        work = [aligned((columns + ROWS) * lanes, self.dtype) for _ in range(3)]
-        self._arrays = [chunks, by_distance, *entries, *work]
-        self.bytes_per_term = sum(array.nbytes for array in self._arrays) + work[0].nbytes  # one is also written
+        storage = for_many_runs(doubled, self.dtype, lanes) if dtype else for_one_run(doubled)
+        work = [aligned(columns * lanes, self.dtype) for _ in range(2)]
+        self._arrays = [*storage[:-1], *storage.irregular, *work]
+        # The input is also read, and one work vector is also written.
+        self.bytes_per_term = sum(array.nbytes for array in self._arrays) + 2 * work[0].nbytes
 
         exchange: list[Any] = [None] * 4
         if comm.size > 1:
-            self._ghosted = [_ghosted(laplacian, array, lanes) for array in work[1:]]
+            self._ghosted = [_ghosted(laplacian, array, lanes) for array in work]
             petsc = ctypes.CDLL(PETSc.__file__)
             exchange = [vector.handle for vector in self._ghosted]
             exchange += [ctypes.cast(f, c_void_p) for f in (petsc.VecGhostUpdateBegin, petsc.VecGhostUpdateEnd)]
-        pointers = [chunks.ctypes.data, by_distance.ctypes.data, None, *map(address, work), *exchange]
-        self._matrix = _Matrix(rows, len(by_distance), *pointers, tuple(array.ctypes.data for array in entries))
-        self._entry_count = len(entries)
+        pointers = [*map(address, storage[:-1]), None, None, *map(address, work), *exchange]
+        self._matrix = _Matrix(len(storage.by_distance), *pointers, tuple(map(address, storage.irregular)))
 
     def apply(self, weights: Array, y: Array) -> None:
         """Replace y by Σ weights[k] T_k(X) y. The weights have a column for each lane."""
@@ -77,7 +78,7 @@ class ProductBasis:
         diagonal = np.ascontiguousarray(-4 / self.bound * curvatures, self.dtype)
         other = copy.copy(self)
         other._arrays, other._matrix = [*self._arrays, scale, diagonal], _Matrix.from_buffer_copy(self._matrix)
-        other._matrix.scale, other._matrix.entries[self._entry_count] = address(scale), address(diagonal)
+        other._matrix.scale, other._matrix.diagonal = address(scale), address(diagonal)
         return other
 
 

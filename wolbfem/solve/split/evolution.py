@@ -72,11 +72,22 @@ class SplitEvolution(Evolution):
         self._propagators = functools.cache(self._make_propagators)
         self._substeps = functools.cache(lambda fractions: Substeps(np.array(fractions)))
         self._bound = [self._bind(stage) for stage in self._stages]
+        if self._system.size == 1 and not inputs:
+            self.linearizable = frozenset(stage for stage, step in enumerate(self.stage_steps) if not step.releases)
 
     def advance(self, stage: int, y: Array, density: Array | None, after: Array) -> None:
         bound = self._bound[stage]
         bound.reaction.bind(bound.step_values, density).advance(bound.substeps, y, after)
         _diffuse(bound.propagators, after)
+
+    def linearize(self, stage: int, y: Array, after: Array) -> None:
+        bound = self._bound[stage]
+        bound.reaction.bind(bound.step_values, None).linearize(bound.substeps, y, after)
+        _diffuse(bound.propagators, after)
+
+    def linear_adjoint(self, stage: int, derivative: Array, q: Array) -> None:
+        _diffuse(self._bound[stage].propagators, q)
+        q *= derivative
 
     def tangent(self, stage: int, pair: Array, density: Array | None, change: Array | None, after: Array) -> None:
         bound = self._bound[stage]

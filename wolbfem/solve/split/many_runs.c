@@ -1,35 +1,50 @@
-/* The product for a line of runs, each in a lane. Every entry of 2X is read once for all of them, and nothing is
- * gathered. Runs may differ in their weights, and in a term on the diagonal.
+/* The rows of a term for a line of runs, each in a lane. Every entry of 2X is read once for all of them, and nothing is
+ * gathered. Runs may differ in their weights, and in a term on the diagonal. All stencils are even.
  */
 
 enum { LANES = LINE };
-enum { USUAL_LENGTH = 7 }; /* of a row: most nodes of a good mesh of triangles have six neighbours */
 
 typedef struct {
-    const int *row_start, *column;
-    const real *value;
-    const real *diagonal; /* null, or a line for each row */
-} Entries;
+    const int *rows, *first_entry, *columns;
+    const real *values;
+} Irregular;
 
-INLINE vector weight_of(const real *weights, long lane) { return AT(weights + lane); }
+INLINE void store_row(const Term *t, long at, vector sum[PARTS]) {
+    EACH(p, PARTS) {
+        const long i = at + p * WIDTH;
+        if (t->diagonal) sum[p] += AT(t->diagonal + i) * AT(t->newer + i);
+        sum[p] = AT(t->weight + p * WIDTH) * AT(t->input + i) - AT(t->older + i) + AT(t->factor + p * WIDTH) * sum[p];
+    }
+    EACH(p, PARTS) AT(t->out + at + p * WIDTH) = sum[p];
+}
 
-#define ADD_ENTRY(k) EACH(p, PARTS) sum[p] += value[k] * AT(newer + LINE * (long)column[k] + p * WIDTH)
-
-static void product(const Entries *e, const Chunk *chunk, const real *weights, real factor, const real *restrict input,
-                    const real *restrict newer, real *restrict older) {
-    const int *restrict row_start = e->row_start, *restrict column = e->column;
-    const real *restrict value = e->value, *restrict diagonal = e->diagonal;
-    vector weight[PARTS];
-    EACH(p, PARTS) weight[p] = AT(weights + p * WIDTH);
-    for (long row = chunk->row, last = chunk[1].row; row < last; row++) {
-        const long at = LINE * row, first = row_start[row], end = row_start[row + 1];
+/* `known_width` is the stencil's, or 0. */
+INLINE void stencil_rows(const int known_width, const Stencil *stencil, const int *offsets, const real *values,
+                         const Term *term) {
+    const Term t = *term; /* which no store can change */
+    const real *neighbours[MOST_IN_REGISTERS];
+    vector entries[MOST_IN_REGISTERS];
+    EACH(k, known_width) neighbours[k] = t.newer + LINE * (long)offsets[k], entries[k] = ALL(values[k]);
+    for (long at = LINE * (long)stencil->row, end = LINE * (long)stencil->end; at < end; at += LINE) {
         vector sum[PARTS] = {0};
-        if (end - first == USUAL_LENGTH) EACH(k, USUAL_LENGTH) ADD_ENTRY(first + k);
-        else for (long k = first; k < end; k++) ADD_ENTRY(k);
-        EACH(p, PARTS) {
-            const long i = at + p * WIDTH;
-            if (diagonal) sum[p] += AT(diagonal + i) * AT(newer + i);
-            AT(older + i) = weight[p] * AT(input + i) + factor * sum[p] - AT(older + i);
-        }
+        EACH(k, known_width) EACH(p, PARTS) sum[p] += entries[k] * AT(neighbours[k] + at + p * WIDTH);
+        for (int k = 0; !known_width && k < stencil->width; k++)
+            EACH(p, PARTS) sum[p] += values[k] * AT(t.newer + LINE * (long)offsets[k] + at + p * WIDTH);
+        store_row(&t, at, sum);
+    }
+}
+
+#define ADD_ENTRY(k) EACH(p, PARTS) sum[p] += values[k] * AT(t.newer + LINE * (long)columns[k] + p * WIDTH)
+
+static void irregular_rows(const Irregular *irregular, long first, long end, const Term *term) {
+    const Term t = *term;
+    const int *rows = irregular->rows, *first_entry = irregular->first_entry, *columns = irregular->columns;
+    const real *values = irregular->values;
+    for (long number = first; number < end; number++) {
+        const long entry = first_entry[number], length = first_entry[number + 1] - entry;
+        vector sum[PARTS] = {0};
+        if (length == MOST_IN_REGISTERS) EACH(k, MOST_IN_REGISTERS) ADD_ENTRY(entry + k); /* as most nodes in 2D have */
+        else for (long k = 0; k < length; k++) ADD_ENTRY(entry + k);
+        store_row(&t, LINE * (long)rows[number], sum);
     }
 }

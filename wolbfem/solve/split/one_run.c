@@ -1,23 +1,50 @@
-/* The product for one run, with consecutive rows in a vector's lanes.
- *
- * 2X is stored in slices of LINE rows. Entries that lie along a diagonal form bands, which need no gather; the others
- * are padded to a rectangle. On a grid most slices are alike: equal bands are stored once, and a run of equal slices
- * keeps them in registers.
- */
+/* The rows of a term for one run, with different rows in a vector's lanes. */
 
 enum { LANES = 1 };
 
-typedef struct { int slices, bands, width; } Run; /* width: of the rectangle; a run that has one is a single slice */
-typedef struct { int offset, value; } Band;       /* from the slice's first row, and into band_value */
+/* Groups of LINE rows, padded to one length. A group's first line is its diagonal, whose columns name its rows. */
 typedef struct {
-    const Run *runs;
-    const Band *bands;
-    const real *band_value;
-    const int *rest_column;
-    const real *rest_value;
-} Entries;
+    const int *first_line, *columns;
+    const real *values;
+} Irregular;
 
-INLINE vector weight_of(const real *weights, long lane) { return ALL(*weights); }
+/* A stencil seldom starts or ends on a whole vector. So its first and last are found before the rest are stored. */
+#define OVER_STENCIL(ENTRY) \
+    { \
+        VECTOR_AT(head, first, ENTRY); \
+        VECTOR_AT(tail, last, ENTRY); \
+        for (long at = (first + WIDTH) / WIDTH * WIDTH; at < last; at += WIDTH) { \
+            VECTOR_AT(middle, at, ENTRY); \
+            AT(out + at) = middle; \
+        } \
+        AT(out + first) = head, AT(out + last) = tail; \
+    }
+#define VECTOR_AT(name, at, ENTRY) \
+    vector name = weight * AT(input + at) - AT(older + at); \
+    { \
+        vector sum = ENTRY(0, at) * AT(NEIGHBOUR(0) + at); \
+        EACH(k, width - 1) sum += ENTRY(k + 1, at) * AT(NEIGHBOUR(k + 1) + at); \
+        name += factor * sum; \
+    }
+#define NEIGHBOUR(k) (known_width ? neighbours[k] : newer + offsets[k])
+#define EVEN(k, at) (known_width ? entries[k] : ALL(values[k]))
+#define UNEVEN(k, at) AT(values + (k) * rows + at - first)
+
+/* `known_width` is the stencil's, or 0. */
+INLINE void stencil_rows(const int known_width, const Stencil *stencil, const int *offsets, const real *values,
+                         const Term *t) {
+    const long first = stencil->row, last = stencil->end - WIDTH, rows = stencil->end - first;
+    const int width = known_width ? known_width : stencil->width;
+    const real *input = t->input, *newer = t->newer, *older = t->older, *neighbours[MOST_IN_REGISTERS];
+    const vector weight = ALL(*t->weight), factor = ALL(*t->factor);
+    real *out = t->out;
+    EACH(k, known_width) neighbours[k] = newer + offsets[k];
+    if (stencil->is_even) {
+        vector entries[MOST_IN_REGISTERS];
+        EACH(k, known_width) entries[k] = ALL(values[k]);
+        OVER_STENCIL(EVEN)
+    } else OVER_STENCIL(UNEVEN)
+}
 
 /* By plain loads: gather instructions are slower on most processors. */
 INLINE vector gather(const real *x, const int *j) {
@@ -30,42 +57,28 @@ INLINE vector gather(const real *x, const int *j) {
 #endif
 }
 
-#define UPDATE(at, sum) AT(older + (at)) = weight * AT(input + (at)) + factor * (sum) - AT(older + (at))
-
-#define STENCIL(BANDS) \
-    { \
-        long end = row + LINE * run->slices, offset[BANDS]; \
-        EACH(b, BANDS) offset[b] = band[b].offset; \
-        for (int part = 0; part < LINE; part += WIDTH) { \
-            vector value[BANDS]; \
-            EACH(b, BANDS) value[b] = AT(e->band_value + LINE * band[b].value + part); \
-            for (long at = row + part; at < end; at += LINE) { \
-                vector sum = {0}; \
-                EACH(b, BANDS) sum += value[b] * AT(newer + at + offset[b]); \
-                UPDATE(at, sum); \
-            } \
-        } \
-        row = end; \
+INLINE void group_rows(const int is_consecutive, const int *columns, const real *values, long lines, const Term *t) {
+#define OWN(x, p) (is_consecutive ? AT(x + *columns + p * WIDTH) : gather(x, columns + p * WIDTH))
+    vector sum[PARTS];
+    EACH(p, PARTS) sum[p] = AT(values + p * WIDTH) * OWN(t->newer, p);
+    for (long at = LINE; at < LINE * lines; at += LINE)
+        EACH(p, PARTS) sum[p] += AT(values + at + p * WIDTH) * gather(t->newer, columns + at + p * WIDTH);
+    EACH(p, PARTS) sum[p] = *t->weight * OWN(t->input, p) - OWN(t->older, p) + *t->factor * sum[p];
+    real *out = t->out;
+    EACH(p, PARTS) {
+        if (is_consecutive) AT(out + *columns + p * WIDTH) = sum[p];
+        else EACH(l, WIDTH) out[columns[p * WIDTH + l]] = sum[p][l];
     }
+}
 
-static void product(const Entries *e, const Chunk *chunk, const real *weights, real factor, const real *restrict input,
-                    const real *restrict newer, real *restrict older) {
-    const real weight = *weights, *rest_value = e->rest_value + LINE * (long)chunk->rest;
-    const int *rest_column = e->rest_column + LINE * (long)chunk->rest;
-    const Band *band = e->bands + chunk->band;
-    long row = chunk->row;
-    for (const Run *run = e->runs + chunk->run, *last = e->runs + chunk[1].run; run < last; band += run++->bands) {
-        if (run->slices > 1 && run->bands == 5) STENCIL(5)
-        else if (run->slices > 1 && run->bands == 7) STENCIL(7)
-        else for (long end = row + LINE * run->slices; row < end; row += LINE) {
-            vector sum[PARTS] = {0};
-            for (int b = 0; b < run->bands; b++) {
-                const real *value = e->band_value + LINE * (long)band[b].value, *x = newer + row + band[b].offset;
-                EACH(p, PARTS) sum[p] += AT(value + p * WIDTH) * AT(x + p * WIDTH);
-            }
-            for (int k = 0; k < run->width; k++, rest_value += LINE, rest_column += LINE)
-                EACH(p, PARTS) sum[p] += AT(rest_value + p * WIDTH) * gather(newer, rest_column + p * WIDTH);
-            EACH(p, PARTS) UPDATE(row + p * WIDTH, sum[p]);
-        }
+static void irregular_rows(const Irregular *groups, long first, long end, const Term *term) {
+    const Term t = *term; /* which no store can change */
+    for (long group = first; group < end; group++) {
+        const long line = groups->first_line[group], lines = groups->first_line[group + 1] - line;
+        const int *rows = groups->columns + LINE * line;
+        const real *values = groups->values + LINE * line;
+        const int is_padded = rows[LINE - 2] == rows[LINE - 1];
+        if (!is_padded && rows[LINE - 1] - rows[0] == LINE - 1) group_rows(1, rows, values, lines, &t);
+        else group_rows(0, rows, values, lines, &t);
     }
 }

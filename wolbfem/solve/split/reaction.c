@@ -7,8 +7,8 @@
  */
 
 /* Each stage must wait for the one before it, and taking several vectors in turn fills that wait. More than these
- * would not fit in the registers. */
-#define BLOCKS (STIFF || N > 1 ? 1 : V > 2 ? 2 : 4)
+ * gain nothing, since they spill from the registers. */
+#define BLOCKS (STIFF || N > 1 ? 1 : V > 2 ? 2 : V > 1 ? 4 : 6)
 #define LANEWISE(result, expression) for (int l = 0; l < WIDTH; l++) result[l] = (expression)
 
 /* MODEL */
@@ -230,6 +230,23 @@ INLINE void advance_some(const int blocks, long at, long left, const Points *poi
 
 void advance(const Arguments *arguments, const Substeps *substeps, const real *y, real *after) {
     OVER_POINTS(advance_some, points, substeps, y, after);
+}
+
+INLINE void linearize_some(const int blocks, long at, long left, const Points *points, const Substeps *substeps,
+                           real *y, real *after) {
+    Jet end[BLOCKS];
+    integrate(1, blocks, points, substeps, y, 0, at, left, end);
+    EACH(b, blocks) {
+        store(after + at + b * WIDTH, end[b].value[0], left - b * WIDTH);
+        store(y + at + b * WIDTH, end[b].first[0][0], left - b * WIDTH);
+    }
+}
+
+/* Advances, and replaces `y` by the derivative of `after`. */
+void linearize(const Arguments *arguments, const Substeps *substeps, real *y, real *after) {
+#if V == 1
+    OVER_POINTS(linearize_some, points, substeps, y, after);
+#endif
 }
 
 INLINE void adjoint_some(const int blocks, long at, long left, const Points *points, const Substeps *substeps,

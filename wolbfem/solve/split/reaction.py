@@ -72,6 +72,10 @@ class Reaction:
     def advance(self, substeps: Substeps, y: Array, after: Array) -> None:
         self._first_order.advance(self._arguments, substeps, address(y), address(after))
 
+    def linearize(self, substeps: Substeps, y: Array, after: Array) -> None:
+        """For one state and no other input: advance, and replace `y` by the derivative of `after`."""
+        self._first_order.linearize(self._arguments, substeps, address(y), address(after))
+
     def adjoint(self, substeps: Substeps, y: Array, q: Array, by_inputs: Sequence[Array | None]) -> None:
         for number, derivative in enumerate(by_inputs):
             self._by_input[number] = address(derivative)
@@ -111,7 +115,7 @@ def _kernel(
     system: System, name: str, parameters: tuple[str, ...], header: str, inputs: tuple[str, ...], order: int
 ) -> Any:
     kernel = load_kernel(header + _source(system, name, parameters, inputs, order))
-    arrays = {"advance": 2, "adjoint": 3} if order == 1 else {"tangent": 3, "second_adjoint": 4}
+    arrays = {"advance": 2, "linearize": 2, "adjoint": 3} if order == 1 else {"tangent": 3, "second_adjoint": 4}
     for function, count in arrays.items():
         getattr(kernel, function).argtypes = [c_void_p, ctypes.POINTER(Substeps), *[c_void_p] * count]
     return kernel

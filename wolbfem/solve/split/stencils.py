@@ -1,0 +1,143 @@
+"""The storage of a sparse matrix that the Chebyshev kernels read.
+
+A stencil is a range of rows whose entries lie at the same offsets from the diagonal, as along a line of a grid or a
+lattice. It needs no column numbers, and if its rows are equal, only one of them. The other rows are irregular.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from wolbfem.support.arrays import Array, Indices, Mask, aligned
+
+GROUP = 8  # rows that one run takes at a time: a cache line of doubles. No stencil is shorter.
+_LEAST_CHUNK = 2048  # numbers in a chunk of one vector, so that few stencils are cut and few groups padded
+_FAR = 2**30  # the distance from ghosts where there are none
+_ROUNDING = 2.0**-36  # entries are at most 2; those closer than this differ by assembly's rounding alone
+
+
+class Storage(NamedTuple):
+    """The types are those of chebyshev.c."""
+
+    chunks: np.ndarray
+    by_distance: np.ndarray
+    stencils: np.ndarray
+    offsets: np.ndarray
+    values: np.ndarray
+    irregular: tuple[np.ndarray, ...]  # the arrays of the type Irregular
+
+
+def for_one_run(matrix: Any) -> Storage:
+    rows = scipy.sparse.csr_array(matrix).sorted_indices()
+    length, distances = _chunks(rows, _LEAST_CHUNK)
+    has_same_offsets, is_equal = _like_previous_row(rows, length)
+    even = _ranges(is_equal, np.ones_like(is_equal))
+    uneven = _ranges(has_same_offsets, _outside(even, len(is_equal)))
+    stencils, offsets, values = _stencils(rows, even, uneven)
+    members = _grouped(np.flatnonzero(_outside(stencils, len(is_equal))), length)
+    chunks = _chunk_table(rows.shape[0], length, distances, stencils[:, 0], members[:, 0])
+    return Storage(*_as_ints(chunks, np.argsort(distances), stencils, offsets), values, _padded_groups(rows, members))
+
+
+def for_many_runs(matrix: Any, dtype: np.dtype, lanes: int) -> Storage:
+    rows = scipy.sparse.csr_array(matrix).sorted_indices()
+    length, distances = _chunks(rows, _LEAST_CHUNK // lanes)
+    _, is_equal = _like_previous_row(rows, length)
+    even = _ranges(is_equal, np.ones_like(is_equal))
+    stencils, offsets, values = _stencils(rows, even, even[:0])
+    others = np.flatnonzero(_outside(stencils, len(is_equal)))
+    chunks, rest = _chunk_table(rows.shape[0], length, distances, stencils[:, 0], others), rows[others]
+    irregular = (*_as_ints(others, rest.indptr, rest.indices), rest.data.astype(dtype))
+    return Storage(*_as_ints(chunks, np.argsort(distances), stencils, offsets), values.astype(dtype), irregular)
+
+
+def _chunks(rows: Any, least: int) -> tuple[int, Indices]:
+    """The rows in a chunk; and each chunk's distance from those that refer to ghosts."""
+    count, entries = rows.shape[0], rows.tocoo()
+    is_ghost = entries.col >= count
+    bandwidth = int(np.abs(entries.col - entries.row).max(initial=least, where=~is_ghost))
+    length = GROUP * math.ceil(bandwidth / GROUP)
+    numbers, touching = np.arange(math.ceil(count / length)), np.unique(entries.row[is_ghost] // length)
+    return length, np.abs(numbers[:, None] - touching).min(axis=1, initial=_FAR)
+
+
+def _chunk_table(count: int, length: int, distances: Indices, stencil_rows: Indices, other_rows: Indices) -> Indices:
+    starts = np.minimum(length * np.arange(len(distances) + 1), count)
+    firsts = (np.searchsorted(rows, starts) for rows in (stencil_rows, other_rows))
+    return np.column_stack([starts, *firsts, [*distances, 0]])
+
+
+def _like_previous_row(rows: Any, chunk_length: int) -> tuple[Mask, Mask]:
+    """For each row, whether the one before it in its chunk has the same offsets; and also the same values."""
+    lengths, row = np.diff(rows.indptr), rows.tocoo().row
+    has_same_offsets = np.diff(lengths, prepend=-1) == 0
+    has_same_offsets[::chunk_length] = False
+    previous = np.arange(len(row)) - lengths[row]
+    has_same_offsets[row[rows.indices != rows.indices[previous] + 1]] = False
+    is_equal = has_same_offsets.copy()
+    rounded = np.rint(rows.data / _ROUNDING)  # unlike small differences from row to row, this cannot drift
+    is_equal[row[rounded != rounded[previous]]] = False
+    return has_same_offsets, is_equal
+
+
+def _ranges(continues: Mask, is_free: Mask) -> Indices:
+    """The first row and the end of each long range of free rows that continue one another."""
+    starts = np.flatnonzero(~(continues & is_free & np.roll(is_free, 1)))
+    ranges = np.column_stack([starts, np.append(starts, len(continues))[1:]])
+    return ranges[ranges[:, 1] - ranges[:, 0] >= GROUP]
+
+
+def _outside(ranges: Indices, count: int) -> Mask:
+    starts, ends = (np.bincount(ranges[:, side], minlength=count + 1) for side in (0, 1))
+    return np.asarray(np.cumsum(starts - ends)[:count] == 0)
+
+
+def _stencils(rows: Any, even: Indices, uneven: Indices) -> tuple[Indices, Indices, Array]:
+    """The table of stencils, their offsets, and their values. An uneven one has a value for each offset and row."""
+    ranges = np.vstack([even, uneven])
+    order = np.argsort(ranges[:, 0])
+    (start, end), is_even = ranges[order].T, order < len(even)
+    widths, stored_rows = np.diff(rows.indptr)[start], np.where(is_even, 1, end - start)
+    stencil, place = _items(widths)
+    first_entries = rows.indptr[start[stencil]] + place
+    diagonal, row = _items(stored_rows[stencil])
+    values = rows.data[first_entries[diagonal] + row * widths[stencil[diagonal]]]
+    table = np.column_stack([start, end, widths, is_even, _starts(widths), _starts(widths * stored_rows)])
+    return table, rows.indices[first_entries] - start[stencil], values
+
+
+def _grouped(numbers: Indices, chunk_length: int) -> Indices:
+    """These rows, a group to a line. The last row of a chunk is repeated to fill its group."""
+    counts = np.bincount(numbers // chunk_length)
+    chunk, place = _items(GROUP * -(-counts // GROUP))
+    return numbers[_starts(counts)[chunk] + np.minimum(place, counts[chunk] - 1)].reshape(-1, GROUP)
+
+
+def _padded_groups(rows: Any, members: Indices) -> tuple[np.ndarray, ...]:
+    """Where each group starts, and lines of columns and values: the diagonal first, and then as many as a row needs."""
+    entries = rows[members.ravel()].tocoo()
+    is_diagonal = entries.col == members.ravel()[entries.row]
+    lengths = np.bincount(entries.row[~is_diagonal], minlength=members.size)
+    widths = 1 + lengths.reshape(-1, GROUP).max(axis=1, initial=0)
+    line = _starts(widths)[entries.row // GROUP]
+    line[~is_diagonal] += 1 + _items(lengths)[1]
+    columns, values = np.repeat(members, widths, axis=0).ravel(), aligned(GROUP * widths.sum())
+    slot = GROUP * line + entries.row % GROUP
+    columns[slot], values[slot] = entries.col, entries.data
+    return *_as_ints(np.append(0, np.cumsum(widths)), columns), values
+
+
+def _starts(counts: Indices) -> Indices:
+    return np.cumsum(counts) - counts
+
+
+def _items(counts: Indices) -> tuple[Indices, Indices]:
+    """For lists of these lengths, laid end to end: each item's list, and its place in it."""
+    owner = np.repeat(np.arange(len(counts)), counts)
+    return owner, np.arange(len(owner)) - _starts(counts)[owner]
+
+
+def _as_ints(*arrays: np.ndarray) -> list[np.ndarray]:
+    return [np.ascontiguousarray(array, np.int32) for array in arrays]
