@@ -23,7 +23,7 @@ Row = tuple[str, str, str]  # the work, the ratio or count, and what lies behind
 # By dimension: the height and squared width of the release, the cells along a side, and J from a spectral solver.
 HUMPS = {2: (0.06, 144.0, 128, 398.031), 3: (0.08, 225.0, 46, 12448.8)}
 ACCURACY = 5e-4
-STEP_COUNTS = (2, 3, 4, 5, 6, 7, 8, 10, 12, 14, 16, 20, 25, 30, 40, 50, 60, 70, 80, 90, 100, 110, 120, 140, 160, 200)
+STEP_COUNTS = (*range(2, 17), 20, 25, 30, 40, 50, 60, 70, 80, 90, 100, 110, 120, 140, 160, 200)
 TOWN = """
 domain = {{ file = {file}, mesh_size = "40 m" }}
 model = {{ diffusion = "100 m^2/day", capacity = "100 /ha", death_rate = "0.04 /day" }}

@@ -16,7 +16,11 @@ typedef struct {
     int distance;                /* in chunks, from one that refers to ghosts: the terms it can take without them */
 } Chunk;
 
-typedef struct { int row, end, width, is_even, first_offset, first_value; } Stencil;
+typedef struct {
+    int row, end, width;
+    int stride; /* from the values of one offset to those of the next: 1 if it is even */
+    int first_offset, first_value;
+} Stencil;
 
 /* out = weight * input + factor * 2X newer - older. `out` may be `input` or `older`, but never `newer`. */
 typedef struct {
@@ -75,16 +79,8 @@ static void begin_chunk(const Matrix *m, const Series *s, const Chunk *chunk) {
 }
 
 static void take_term(const Matrix *m, const Series *s, const Term *t, const Chunk *chunk) {
-    for (const Stencil *stencil = m->stencils + chunk->stencil; stencil < m->stencils + chunk[1].stencil; stencil++) {
-        const int *offsets = m->offsets + stencil->first_offset;
-        const real *values = m->values + stencil->first_value;
-        switch (stencil->width) { /* a constant width is unrolled */
-            case 3: stencil_rows(3, stencil, offsets, values, t); break;
-            case 5: stencil_rows(5, stencil, offsets, values, t); break;
-            case 7: stencil_rows(7, stencil, offsets, values, t); break;
-            default: stencil_rows(0, stencil, offsets, values, t);
-        }
-    }
+    for (const Stencil *stencil = m->stencils + chunk->stencil; stencil < m->stencils + chunk[1].stencil; stencil++)
+        stencil_rows(stencil, m->offsets + stencil->first_offset, m->values + stencil->first_value, t);
     irregular_rows(&m->irregular, chunk->irregular, chunk[1].irregular, t);
     if (m->scale && t->out == s->y)
         for (long i = LANES * (long)chunk->row; i < LANES * (long)chunk[1].row; i += WIDTH)

@@ -52,7 +52,7 @@ class ProductBasis:
         lanes = lane_count(dtype) if dtype else 1
         storage = for_many_runs(doubled, self.dtype, lanes) if dtype else for_one_run(doubled)
         work = [aligned(columns * lanes, self.dtype) for _ in range(2)]
-        self._arrays = [*storage[:-1], *storage.irregular, *work]
+        self._arrays = [*storage.tables, storage.values, *storage.irregular, *work]
         # The input is also read, and one work vector is also written.
         self.bytes_per_term = sum(array.nbytes for array in self._arrays) + 2 * work[0].nbytes
 
@@ -62,8 +62,8 @@ class ProductBasis:
             petsc = ctypes.CDLL(PETSc.__file__)
             exchange = [vector.handle for vector in self._ghosted]
             exchange += [ctypes.cast(f, c_void_p) for f in (petsc.VecGhostUpdateBegin, petsc.VecGhostUpdateEnd)]
-        pointers = [*map(address, storage[:-1]), None, None, *map(address, work), *exchange]
-        self._matrix = _Matrix(len(storage.by_distance), *pointers, tuple(map(address, storage.irregular)))
+        pointers = [*map(address, [*storage.tables, storage.values]), None, None, *map(address, work), *exchange]
+        self._matrix = _Matrix(len(storage.tables[1]), *pointers, tuple(map(address, storage.irregular)))
 
     def apply(self, weights: Array, y: Array) -> None:
         """Replace y by Σ weights[k] T_k(X) y. The weights have a column for each lane."""

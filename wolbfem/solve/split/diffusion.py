@@ -13,12 +13,15 @@ from wolbfem.domain.operator import Laplacian
 from wolbfem.solve.lanczos import least_eigenpair, noise
 from wolbfem.solve.resolvent import Resolvent, is_linear_option
 from wolbfem.solve.split.chebyshev import ProductBasis
-from wolbfem.solve.split.series import Linear, Rational, weights_for
+from wolbfem.solve.split.series import Linear, Rational, smooth_degree, weights_for
 from wolbfem.support.arrays import Array
 from wolbfem.support.parallel import largest
 
 # The error allowed on any mode. Just after a release the state has jumps, which a loose polynomial would make ring.
-_TOLERANCES = {"chebyshev": {"rough": 2e-5, "smooth": 1e-3}, "implicit": {"rough": 1e-4, "smooth": 1e-2}}
+_TOLERANCES: dict[str, dict[str, float | None]] = {
+    "chebyshev": {"rough": 2e-5, "smooth": None},
+    "implicit": {"rough": 1e-4, "smooth": 1e-2},
+}
 _SHIFT = 0.25  # σ/τ, near the best for series of 3 to 10 terms
 _SHARED_SHIFTS = 3.0  # steps within this factor share one factorisation
 _PRODUCTS_WORTH_THE_SOLVES = {1: 200, 2: 200, 3: 500}  # in one step, by dimension
@@ -54,7 +57,7 @@ class Diffusion:
         if self._method != "auto":
             return self._method
         time = max(self._step, time / _SHARED_SHIFTS**2)
-        products = math.sqrt(self.bound * time * -math.log(_TOLERANCES["chebyshev"]["smooth"]))
+        products = smooth_degree(self.bound * time)
         return "chebyshev" if products <= _PRODUCTS_WORTH_THE_SOLVES[self.laplacian.dimension] else "implicit"
 
     @functools.cached_property

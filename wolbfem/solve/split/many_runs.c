@@ -19,8 +19,8 @@ INLINE void store_row(const Term *t, long at, vector sum[PARTS]) {
 }
 
 /* `known_width` is the stencil's, or 0. */
-INLINE void stencil_rows(const int known_width, const Stencil *stencil, const int *offsets, const real *values,
-                         const Term *term) {
+INLINE void rows_of_width(const int known_width, const Stencil *stencil, const int *offsets, const real *values,
+                          const Term *term) {
     const Term t = *term; /* which no store can change */
     const real *neighbours[MOST_IN_REGISTERS];
     vector entries[MOST_IN_REGISTERS];
@@ -34,9 +34,18 @@ INLINE void stencil_rows(const int known_width, const Stencil *stencil, const in
     }
 }
 
+APART void stencil_rows(const Stencil *stencil, const int *offsets, const real *values, const Term *t) {
+    switch (stencil->width) {
+        case 3: rows_of_width(3, stencil, offsets, values, t); break;
+        case 5: rows_of_width(5, stencil, offsets, values, t); break;
+        case 7: rows_of_width(7, stencil, offsets, values, t); break;
+        default: rows_of_width(0, stencil, offsets, values, t);
+    }
+}
+
 #define ADD_ENTRY(k) EACH(p, PARTS) sum[p] += values[k] * AT(t.newer + LINE * (long)columns[k] + p * WIDTH)
 
-static void irregular_rows(const Irregular *irregular, long first, long end, const Term *term) {
+APART void irregular_rows(const Irregular *irregular, long first, long end, const Term *term) {
     const Term t = *term;
     const int *rows = irregular->rows, *first_entry = irregular->first_entry, *columns = irregular->columns;
     const real *values = irregular->values;

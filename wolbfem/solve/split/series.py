@@ -1,7 +1,7 @@
 """Polynomials that stand in for exp(−τλ) on the spectrum of the diffusion operator.
 
-Each is a truncated Chebyshev series in a variable x(λ) ∈ [−1, 1] with x(0) = 1, corrected to match the exponential
-to second order at λ = 0. So mass is conserved, and the step is second order however loose the tolerance.
+Each is a least-squares fit by a Chebyshev series in a variable x(λ) ∈ [−1, 1] with x(0) = 1, which matches the
+exponential to second order at λ = 0. So mass is conserved, and the step is second order however loose the tolerance.
 """
 
 import functools
@@ -15,7 +15,12 @@ from wolbfem.support.arrays import Array, Indices
 
 _LEAST_TERMS = 64  # that are computed, so that those which are kept suffer no aliasing
 _TERMS_PER_WIDTH = 10  # the weights fall like a Gaussian of width √(τ·λ_max/2), and this many widths reach rounding
-_LEAST_DEGREE = 2  # three weights, to match a value and two derivatives
+_LEAST_DEGREE = 3  # three weights match a value and two derivatives, and a fourth is left to fit
+_FITTED_TERMS = 3  # of the whole series, for each that is kept: the rest are below rounding or any tolerance
+# A smooth state is all in the modes that a step keeps, so the error is moved from those to the ones that it damps. It
+# is then at most 0.1% where τλ < 0.3, as for a front, and the fastest modes are still damped threefold.
+_SQUARED_DEGREE = 3.5  # over τ·λ_max
+_EMPHASIS, _LEAST_DECAY = 40.0, 0.05  # a mode's error counts 1 + emphasis/(τλ + least decay)³ times
 _KEPT_SERIES = 1024  # a campaign has a few lengths of step for each date, and each line of draws its own factors
 
 
@@ -58,17 +63,27 @@ class Rational:
 
 @functools.lru_cache(maxsize=_KEPT_SERIES)
 def weights_for(
-    variable: Variable, time: float, nominal: float, factors: tuple[float, ...], tolerance: float, derivative: int = 0
+    variable: Variable,
+    time: float,
+    nominal: float,
+    factors: tuple[float, ...],
+    tolerance: float | None,
+    derivative: int = 0,
 ) -> Array:
     """The weights of the series for exp(−time·factor·λ), or for its derivative by the time: a column for each factor.
 
+    The `tolerance` is for every mode. None is for a smooth state and a `Linear` variable, and takes fewer terms.
     A column's degree follows its factor and the `nominal` time alone. So it is smooth in `time`, and does not depend
     on the other columns, which only add zeros to its end.
     """
     rates = np.array(factors)
-    degrees = _degrees(variable, nominal * rates, tolerance)
+    if tolerance is None:
+        degrees = smooth_degree(nominal * rates * variable.eigenvalue(-np.ones(1)))
+    else:
+        degrees = _degrees(variable, nominal * rates, tolerance)
     highest = int(degrees.max())
-    weights = _series(variable, time * rates, derivative, _LEAST_TERMS + 2 * highest)[: highest + 1]
+    series = _series(variable, time * rates, derivative, _LEAST_TERMS + _FITTED_TERMS * highest)
+    weights = np.zeros((highest + 1, len(rates)))
 
     # The function and its first two derivatives by λ at 0, and then by x at 1.
     times, ones = time * rates, np.ones_like(rates)
@@ -77,11 +92,17 @@ def weights_for(
     wanted = np.array([value, slope * first, curvature * first**2 + slope * second])
     for degree in np.unique(degrees):
         columns = degrees == degree
-        at_one, least_change = _matching(degree)
-        weights[degree + 1 :, columns] = 0
-        mismatch = wanted[:, columns] - at_one @ weights[: degree + 1, columns]
-        weights[: degree + 1, columns] += least_change @ mismatch
+        by_series, by_wanted = _fit(int(degree), is_smooth=tolerance is None)
+        weights[: degree + 1, columns] = (
+            by_series @ series[: by_series.shape[1], columns] + by_wanted @ wanted[:, columns]
+        )
+    weights[0] += value - weights.sum(axis=0)  # so that mass is conserved to the last digit
     return np.ascontiguousarray(weights * rates**derivative)
+
+
+def smooth_degree(fastest_decay: Array | float) -> Indices:
+    """From τ·λ_max."""
+    return np.asarray(np.maximum(_LEAST_DEGREE, np.ceil(np.sqrt(_SQUARED_DEGREE * fastest_decay))), np.int64)
 
 
 def _series(variable: Variable, times: Array, derivative: int, terms: int) -> Array:
@@ -103,9 +124,18 @@ def _degrees(variable: Variable, times: Array, tolerance: float) -> Indices:
 
 
 @functools.cache
-def _matching(degree: int) -> tuple[Array, Array]:
-    """The map from weights to a series' value and two derivatives at 1; and the least change that sets those."""
+def _fit(degree: int, is_smooth: bool) -> tuple[Array, Array]:
+    """The maps to the weights: from a function's whole series, and from its value and two derivatives at x = 1."""
     k = np.arange(degree + 1.0)
     at_one = np.array([k**0, k**2, k**2 * (k**2 - 1) / 3])
     norms = np.linalg.norm(at_one, axis=1)
-    return at_one, np.linalg.pinv(at_one / norms[:, None]) / norms
+    matching = np.linalg.pinv(at_one / norms[:, None]) / norms
+    free = np.linalg.svd(at_one / norms[:, None])[2][len(at_one) :].T  # the changes that leave those three alone
+
+    terms = _FITTED_TERMS * (degree + 1)
+    angles = np.pi * (np.arange(terms) + 0.5) / terms
+    decay = degree**2 / _SQUARED_DEGREE * (1 - np.cos(angles)) / 2  # τλ, for the τ that has this degree
+    importance = 1 + is_smooth * _EMPHASIS / (decay + _LEAST_DECAY) ** 3
+    samples = importance[:, None] * np.cos(np.outer(angles, np.arange(terms)))
+    by_series = free @ np.linalg.lstsq(samples[:, : degree + 1] @ free, samples, rcond=None)[0]
+    return by_series, matching - by_series[:, : degree + 1] @ matching

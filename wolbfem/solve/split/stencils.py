@@ -1,7 +1,7 @@
 """The storage of a sparse matrix that the Chebyshev kernels read.
 
 A stencil is a range of rows whose entries lie at the same offsets from the diagonal, as along a line of a grid or a
-lattice. It needs no column numbers, and if its rows are equal, only one of them. The other rows are irregular.
+lattice. It needs no column numbers, and if its rows are equal, it is even and stores one. Other rows are irregular.
 """
 
 import math
@@ -21,10 +21,7 @@ _ROUNDING = 2.0**-36  # entries are at most 2; those closer than this differ by 
 class Storage(NamedTuple):
     """The types are those of chebyshev.c."""
 
-    chunks: np.ndarray
-    by_distance: np.ndarray
-    stencils: np.ndarray
-    offsets: np.ndarray
+    tables: list[np.ndarray]  # the chunks, their order by distance, the stencils, and their offsets
     values: np.ndarray
     irregular: tuple[np.ndarray, ...]  # the arrays of the type Irregular
 
@@ -38,7 +35,7 @@ def for_one_run(matrix: Any) -> Storage:
     stencils, offsets, values = _stencils(rows, even, uneven)
     members = _grouped(np.flatnonzero(_outside(stencils, len(is_equal))), length)
     chunks = _chunk_table(rows.shape[0], length, distances, stencils[:, 0], members[:, 0])
-    return Storage(*_as_ints(chunks, np.argsort(distances), stencils, offsets), values, _padded_groups(rows, members))
+    return Storage(_as_ints(chunks, np.argsort(distances), stencils, offsets), values, _padded_groups(rows, members))
 
 
 def for_many_runs(matrix: Any, dtype: np.dtype, lanes: int) -> Storage:
@@ -50,7 +47,7 @@ def for_many_runs(matrix: Any, dtype: np.dtype, lanes: int) -> Storage:
     others = np.flatnonzero(_outside(stencils, len(is_equal)))
     chunks, rest = _chunk_table(rows.shape[0], length, distances, stencils[:, 0], others), rows[others]
     irregular = (*_as_ints(others, rest.indptr, rest.indices), rest.data.astype(dtype))
-    return Storage(*_as_ints(chunks, np.argsort(distances), stencils, offsets), values.astype(dtype), irregular)
+    return Storage(_as_ints(chunks, np.argsort(distances), stencils, offsets), values.astype(dtype), irregular)
 
 
 def _chunks(rows: Any, least: int) -> tuple[int, Indices]:
@@ -95,23 +92,32 @@ def _outside(ranges: Indices, count: int) -> Mask:
 
 
 def _stencils(rows: Any, even: Indices, uneven: Indices) -> tuple[Indices, Indices, Array]:
-    """The table of stencils, their offsets, and their values. An uneven one has a value for each offset and row."""
+    """The table of stencils, their offsets, and their values.
+
+    An uneven one has values for each offset and row, padded so that they fall on cache lines as the rows do.
+    """
     ranges = np.vstack([even, uneven])
     order = np.argsort(ranges[:, 0])
     (start, end), is_even = ranges[order].T, order < len(even)
-    widths, stored_rows = np.diff(rows.indptr)[start], np.where(is_even, 1, end - start)
+    widths, lead = np.diff(rows.indptr)[start], np.where(is_even, 0, start % GROUP)
+    stored_rows = np.where(is_even, 1, end - start)
+    strides = np.where(is_even, 1, _whole_groups(lead + stored_rows))
+    sizes = _whole_groups(widths * strides)
+    first_values = _starts(sizes) + lead
+
     stencil, place = _items(widths)
-    first_entries = rows.indptr[start[stencil]] + place
+    first_entries, first_slots = rows.indptr[start[stencil]] + place, first_values[stencil] + place * strides[stencil]
     diagonal, row = _items(stored_rows[stencil])
-    values = rows.data[first_entries[diagonal] + row * widths[stencil[diagonal]]]
-    table = np.column_stack([start, end, widths, is_even, _starts(widths), _starts(widths * stored_rows)])
+    values = aligned(int(sizes.sum()), rows.dtype)
+    values[first_slots[diagonal] + row] = rows.data[first_entries[diagonal] + row * widths[stencil[diagonal]]]
+    table = np.column_stack([start, end, widths, strides, _starts(widths), first_values]).astype(np.int64)
     return table, rows.indices[first_entries] - start[stencil], values
 
 
 def _grouped(numbers: Indices, chunk_length: int) -> Indices:
     """These rows, a group to a line. The last row of a chunk is repeated to fill its group."""
     counts = np.bincount(numbers // chunk_length)
-    chunk, place = _items(GROUP * -(-counts // GROUP))
+    chunk, place = _items(_whole_groups(counts))
     return numbers[_starts(counts)[chunk] + np.minimum(place, counts[chunk] - 1)].reshape(-1, GROUP)
 
 
@@ -123,10 +129,14 @@ def _padded_groups(rows: Any, members: Indices) -> tuple[np.ndarray, ...]:
     widths = 1 + lengths.reshape(-1, GROUP).max(axis=1, initial=0)
     line = _starts(widths)[entries.row // GROUP]
     line[~is_diagonal] += 1 + _items(lengths)[1]
-    columns, values = np.repeat(members, widths, axis=0).ravel(), aligned(GROUP * widths.sum())
+    columns, values = np.repeat(members, widths, axis=0).ravel(), aligned(GROUP * int(widths.sum()))
     slot = GROUP * line + entries.row % GROUP
     columns[slot], values[slot] = entries.col, entries.data
     return *_as_ints(np.append(0, np.cumsum(widths)), columns), values
+
+
+def _whole_groups(counts: Indices) -> Indices:
+    return GROUP * -(-counts // GROUP)
 
 
 def _starts(counts: Indices) -> Indices:

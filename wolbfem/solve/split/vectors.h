@@ -18,6 +18,7 @@ enum { WIDTH = VECTOR_BYTES / sizeof(real), LINE = 64 / sizeof(real), PARTS = LI
 typedef real vector __attribute__((vector_size(VECTOR_BYTES), aligned(sizeof(real))));
 
 #define INLINE static inline __attribute__((always_inline))
+#define APART static __attribute__((noinline)) /* so that its loop has the registers to itself */
 #define EACH(i, count) _Pragma("GCC unroll 16") for (int i = 0; i < (count); i++)
 #define AT(address) (*(vector *)(address))
 #define ALL(number) ((real)(number) - (vector){0})
