@@ -1,11 +1,13 @@
 """Results in parts, made small by a lower threshold, against the same run on one rank."""
 
+import json
 import shutil
 
 import numpy as np
 import pytest
 import pyvista
-from helpers import scenario, script_result, summary_in
+import rasterio
+from helpers import feature, geojson, scenario, script_result, square, summary_in, town
 
 import wolbfem
 from wolbfem.results import stored
@@ -139,3 +141,37 @@ def test_a_missing_part_is_named(run, tmp_path):
     (tmp_path / "copy/parts/0001.npz").unlink()
     with pytest.raises(wolbfem.InputError, match=r"0001\.npz is missing"):
         wolbfem.load(tmp_path / "copy")
+
+
+TOWN_KEYS = {
+    "release__density": "0.03*exp(-(x^2+y^2)/200^2)",
+    "uncertainty": {"capacity": {"factor": 1.2}},
+}
+TOWN_SCRIPT = """
+from helpers import town
+from wolbfem.commands import plan_maps
+from wolbfem.results import sample
+
+plan_maps._LARGE, sample._NODES = 0, 150
+result = wolbfem.simulate(town(FOLDER + "/town.geojson", **KEYS), output=FOLDER + "/large")
+answer = wolbfem.simulate(town(FOLDER + "/wider.geojson", release__density=None), result).objective
+"""
+
+
+def test_a_town_in_parts_gets_the_tables_and_gis_files_of_its_whole_mesh(tmp_path):
+    """The wider town has another projection, whose origin is 300 m further east."""
+    wards = [feature(square(0, 0, (500, 800)), name="west"), feature(square(500, 0, (500, 800)), name="east")]
+    boundary = geojson(tmp_path / "town.geojson", *wards)
+    wider = geojson(tmp_path / "wider.geojson", feature(square(0, 0, (1600, 800))))
+    elsewhere = script_result(f"FOLDER, KEYS = {str(tmp_path)!r}, {TOWN_KEYS}" + TOWN_SCRIPT, ranks=2)
+    whole = wolbfem.simulate(town(boundary, **TOWN_KEYS), output=tmp_path / "whole")
+    large = wolbfem.load(tmp_path / "large")
+    assert summary_in(tmp_path / "large")["parts"] == 2 and large.summary["notes"] == whole.summary["notes"]
+    assert large.tables["neighbourhoods"] == [pytest.approx(row) for row in whole.tables["neighbourhoods"]]
+    assert elsewhere == pytest.approx(wolbfem.simulate(town(wider, release__density=None), whole).objective, rel=1e-8)
+    folders = (tmp_path / "large", tmp_path / "whole")
+    for name in ("plan.tif", "chance.tif"):
+        with rasterio.open(folders[0] / name) as ours, rasterio.open(folders[1] / name) as expected:
+            assert ours.read() == pytest.approx(expected.read(), abs=1e-4)
+    ours, expected = (json.loads((folder / "zones.geojson").read_text("utf-8")) for folder in folders)
+    assert ours == expected and (folders[0] / "report.html").exists()

@@ -46,8 +46,7 @@ def plan_maps(
         own = replace(own, place=place, streets=open_streets(inputs.settings, source, comm, inputs.notes))
     if quadratic:
         own = replace(own, quadratic=_gathered_quadratic(comm, quadratic))
-    # A town's sheets and GIS files need its whole maps.
-    return shared_maps(domain, own, may_be_parts=not (town or quadratic))
+    return shared_maps(domain, own, may_be_parts=not quadratic)
 
 
 def shared_maps(domain: Domain, own: Maps, may_be_parts: bool) -> SharedMaps:

@@ -61,7 +61,6 @@ def plan_result(
     quadratic = _quadratic_states(discretization, schedule, frames, plan) if inputs.settings.solver.degree > 1 else None
     odds = {} if chance is None else {"chance": chance}
     shared = plan_maps(inputs, fields, np.array(dates), plan, times, states, switching, odds, quadratic)
-    maps = shared.maps
     if inputs.problem.source.town:
         from wolbfem.commands.rounded_plan import rounded_plan
         from wolbfem.results.export.neighbourhoods import by_neighbourhood
@@ -70,7 +69,7 @@ def plan_result(
         summary["rounded_plan"], tables["points"] = rounded_plan(
             inputs, discretization, plan, dates, clock, optimum, facts
         )
-        tables["neighbourhoods"] = from_root(inputs.comm, lambda: by_neighbourhood(maps))  # type: ignore[arg-type]
+        tables["neighbourhoods"] = from_root(inputs.comm, lambda: by_neighbourhood(shared.plan_and_outcome()))
     if start := inputs.settings.time.start:
         summary["calendar_dates"] = [date_of(start, date).isoformat() for date in dates]
         for table, column in (("spread", "time"), ("points", "day")):

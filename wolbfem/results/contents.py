@@ -1,7 +1,7 @@
 """What words, pictures and exports are made from."""
 
 import datetime
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,6 +19,7 @@ class Contents:
     tables: Tables
     maps: Maps | None = None
     point_maps: Sequence[Maps | None] = ()  # one for each row of a sweep's table
+    plan_and_outcome: Callable[[], Maps] | None = None  # on the whole mesh, where `maps` may be a sample
 
     @property
     def is_town(self) -> bool:

@@ -30,6 +30,17 @@ class Place:
     areas: tuple[bytes, ...]  # as WKB, one for each name
     water: bytes | None = None  # as WKB
 
+    def taking(self, crs: Any, function: Callable[[Array], Array]) -> Callable[[Array], Array]:
+        """A function of this place's coordinates, as one of those of `crs`, if there is one."""
+
+        def at(x: Array) -> Array:
+            import pyproj
+
+            to_ours = pyproj.Transformer.from_crs(crs, self.crs, always_xy=True)
+            return function(np.array([*to_ours.transform(x[0], x[1]), x[2]]))
+
+        return at if crs else function
+
 
 @dataclass(frozen=True)
 class QuadraticStates:
@@ -82,15 +93,10 @@ class Maps:
         """A nodal field as a function of position, in the coordinates of `crs` if this is a town."""
 
         def at(x: Array) -> Array:
-            if crs and self.place:
-                import pyproj
-
-                to_ours = pyproj.Transformer.from_crs(crs, self.place.crs, always_xy=True)
-                x = np.array([*to_ours.transform(x[0], x[1]), x[2]])
             refuse_far_points(x, self.mesh.points, key)
             return np.asarray(interpolation(self.mesh, x) @ values).clip(values.min(), values.max())
 
-        return at
+        return self.place.taking(crs, at) if self.place else at
 
 
 def from_nodal(nodal: Mapping[str, Array]) -> dict[str, Any]:

@@ -131,7 +131,7 @@ class Result:
 
     @property
     def _contents(self) -> Contents:
-        return Contents(self.summary, self.tables, self._maps, self._point_maps)
+        return Contents(self.summary, self.tables, self._maps, self._point_maps, self._shared.plan_and_outcome)
 
     def _save(self, folder: Path, also: Callable[[Path], None] | None = None) -> None:
         """`also` adds a command's own files to the draft."""

@@ -1,6 +1,7 @@
 """A result's maps as every rank can ask for them, whether they are whole on rank 0 or in parts on all."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -8,7 +9,7 @@ from mpi4py.util import pkl5
 
 from wolbfem.domain.cells import CellMesh
 from wolbfem.results import stored
-from wolbfem.results.maps import Maps
+from wolbfem.results.maps import COEFFICIENTS, STATES, Maps
 from wolbfem.results.parts import Parts
 from wolbfem.support.arrays import Array
 from wolbfem.support.parallel import Comm, on_root, shared_failure
@@ -28,7 +29,7 @@ class SharedMaps:
         self.dates, self.times, self.names = comm.bcast(outline)
 
     def points(self) -> Array:
-        """On rank 0, which may call this and the next two alone."""
+        """On rank 0, which may call this and the next three alone."""
         return self.parts.points() if self.parts else self._whole.mesh.points
 
     def mesh(self) -> CellMesh:
@@ -38,6 +39,15 @@ class SharedMaps:
         if self.parts:
             return self.parts.nodal(name, row)
         return self._whole.nodal[name] if row is None else self._whole.nodal[name][row]
+
+    def plan_and_outcome(self) -> Maps:
+        """On the whole mesh, for a town's table and GIS files. Of a result in parts, only what those need."""
+        if not self.parts:
+            return self._whole
+        infected, chance = f"{STATES}infected", f"{COEFFICIENTS}chance"
+        nodal = {name: self.nodal(name) for name in ("release", chance) if name in self.names}
+        nodal[infected] = self.nodal(infected, len(self.times) - 1)[None]
+        return replace(self._whole.on_mesh(self.mesh(), nodal), times=self.times[-1:], is_sample=False)
 
     def functions(
         self, comm: Comm, wanted: Sequence[tuple[str, Sequence[int] | None, str]], crs: Any = None
@@ -49,7 +59,11 @@ class SharedMaps:
         if not wanted:
             return []
         if self.parts:
-            return [self.parts.function(*each) for each in wanted]
+            functions, place = (
+                [self.parts.function(*each) for each in wanted],
+                comm.bcast(self.maps and self.maps.place),
+            )
+            return [place.taking(crs, function) for function in functions] if place else functions
         sent: Any = None
         if comm.rank == 0:
             nodal = self._whole.nodal

@@ -42,9 +42,10 @@ def _animation(contents: Contents, folder: Path) -> None:
 def _gis(contents: Contents, folder: Path) -> None:
     from wolbfem.results.export.gis import write_rasters, write_zones
 
-    assert contents.maps
-    write_rasters(contents.summary, contents.maps, folder)
-    write_zones(contents.summary, contents.maps, folder / "zones.geojson")
+    assert contents.plan_and_outcome
+    maps = contents.plan_and_outcome()
+    write_rasters(contents.summary, maps, folder)
+    write_zones(contents.summary, maps, folder / "zones.geojson")
 
 
 def _sheets(contents: Contents, folder: Path) -> None:
