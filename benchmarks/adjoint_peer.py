@@ -16,7 +16,7 @@ import dolfinx
 import numpy as np
 import ufl
 
-from benchmarks.common import HUMPS, Row, fewest_steps, forward_case, g_inverse, hump, seconds
+from benchmarks.common import HUMPS, Row, fewest_steps, forward_case, g_inverse, hump, seconds, seconds_of_each
 
 _JIT = {"cffi_extra_compile_args": ["-O3", os.environ.get("WOLBFEM_CFLAGS", "-march=native")]}
 _SOLVERS = {
@@ -29,6 +29,7 @@ _UNSYMMETRIC_SOLVERS = {
     "LU": {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_ordering_type": "nd"},
 }
 _REFERENCE_STEPS = 2000  # where no spectral solver gives J, the split scheme with so many steps does
+_REPEATS = {2: 15, 3: 3}  # by dimension
 _FECUNDITY = 100.0
 _TWO = {"model.kind": "two-compartment", "model.fecundity": _FECUNDITY, "release.duration": 1}
 
@@ -134,23 +135,25 @@ def _compare(
         problem, plan = forward_case(dimension, _REFERENCE_STEPS, changes)
         reference = problem.value(plan)
     their_steps, their_error = fewest_steps(lambda steps: theirs(steps, next(iter(solvers.values())))[0], reference)
-    their_time, name = min((seconds(theirs(their_steps, solver)[1], 2), name) for name, solver in solvers.items())
-    peer = f"{their_time:.2f} s ({their_steps} steps, {their_error:.3%}; {name})"
+    name = min(solvers, key=lambda name: seconds(theirs(their_steps, solvers[name])[1], 2))
+    replay = theirs(their_steps, solvers[name])[1]
     for scheme in ("split", "weak"):
-        time, nodes, detail = _ours(dimension, {**changes, "solver.scheme": scheme}, reference)
+        gradient, nodes, detail = _ours(dimension, {**changes, "solver.scheme": scheme}, reference)
+        time, their_time = seconds_of_each([gradient, replay], _REPEATS[dimension])
         title = f"{work}, {nodes:,} nodes, {scheme} scheme, against dolfinx-adjoint"
-        yield title, f"{their_time / time:,.1f}×", f"{detail} against {peer}"
+        peer = f"{their_time:.2f} s ({their_steps} steps, {their_error:.3%}; {name})"
+        yield title, f"{their_time / time:,.1f}×", f"{time * 1e3:.1f} ms ({detail}) against {peer}"
 
 
-def _ours(dimension: int, changes: dict[str, Any], reference: float) -> tuple[float, int, str]:
+def _ours(dimension: int, changes: dict[str, Any], reference: float) -> tuple[Callable[[], object], int, str]:
     def value(steps: int) -> float:
         problem, plan = forward_case(dimension, steps, changes)
         return problem.value(plan)
 
     steps, error = fewest_steps(value, reference)
     problem, plan = forward_case(dimension, steps, changes)
-    time, taken = seconds(lambda: problem.gradient(plan)), problem._objective.batch.schedule.step_count
-    return time, len(plan), f"{time * 1e3:.1f} ms ({taken} steps, error {error:.3%})"
+    taken = problem._objective.batch.schedule.step_count
+    return functools.partial(problem.gradient, plan), len(plan), f"{taken} steps, error {error:.3%}"
 
 
 def rows(dimensions: tuple[int, ...] = (2, 3)) -> Iterator[Row]:

@@ -12,8 +12,8 @@ enum { SCATTER_FORWARD, INSERT_VALUES }; /* as in PETSc, whose headers a user ma
 enum { DEPTH = 16 };                     /* terms in one sweep through the chunks, which must all fit in the cache */
 
 typedef struct {
-    int row, stencil, irregular; /* the first of each; a last chunk marks the end */
-    int distance;                /* in chunks, from one that refers to ghosts: the terms it can take without them */
+    int row, stencil, irregular, gap; /* the first of each; a last chunk marks the end */
+    int distance;                     /* in chunks, from one that refers to ghosts: the terms it can take without them */
 } Chunk;
 
 typedef struct {
@@ -40,7 +40,9 @@ typedef struct {
     const int *by_distance;
     const Stencil *stencils;
     const int *offsets;
+    const int *gaps; /* the irregular rows that a stencil runs over */
     const real *values;
+    real *kept;        /* room for a number at each of the gaps */
     const real *scale; /* null, or the series is applied to scale * y and the result divided by it */
     const real *diagonal;
     real *work[2];
@@ -79,8 +81,10 @@ static void begin_chunk(const Matrix *m, const Series *s, const Chunk *chunk) {
 }
 
 static void take_term(const Matrix *m, const Series *s, const Term *t, const Chunk *chunk) {
+    for (long gap = chunk->gap; gap < chunk[1].gap; gap++) m->kept[gap] = t->out[m->gaps[gap]];
     for (const Stencil *stencil = m->stencils + chunk->stencil; stencil < m->stencils + chunk[1].stencil; stencil++)
         stencil_rows(stencil, m->offsets + stencil->first_offset, m->values + stencil->first_value, t);
+    for (long gap = chunk->gap; gap < chunk[1].gap; gap++) t->out[m->gaps[gap]] = m->kept[gap];
     irregular_rows(&m->irregular, chunk->irregular, chunk[1].irregular, t);
     if (m->scale && t->out == s->y)
         for (long i = LANES * (long)chunk->row; i < LANES * (long)chunk[1].row; i += WIDTH)

@@ -22,8 +22,8 @@ _MOST_IRREGULAR_ARRAYS = 4  # in the type Irregular of either kernel
 class _Matrix(ctypes.Structure):
     _fields_ = (
         ("chunk_count", c_long),
-        *((name, c_void_p) for name in ("chunks", "by_distance", "stencils", "offsets", "values")),
-        *((name, c_void_p) for name in ("scale", "diagonal", "work0", "work1")),
+        *((name, c_void_p) for name in ("chunks", "by_distance", "stencils", "offsets", "gaps", "values")),
+        *((name, c_void_p) for name in ("kept", "scale", "diagonal", "work0", "work1")),
         *((name, c_void_p) for name in ("ghosted0", "ghosted1", "begin_update", "end_update")),
         ("irregular", c_void_p * _MOST_IRREGULAR_ARRAYS),
     )
@@ -52,7 +52,8 @@ class ProductBasis:
         lanes = lane_count(dtype) if dtype else 1
         storage = for_many_runs(doubled, self.dtype, lanes) if dtype else for_one_run(doubled)
         work = [aligned(columns * lanes, self.dtype) for _ in range(2)]
-        self._arrays = [*storage.tables, storage.values, *storage.irregular, *work]
+        leading = [*storage.tables, storage.values, np.empty(len(storage.tables[-1]), self.dtype)]
+        self._arrays = [*leading, *storage.irregular, *work]
         # The input is also read, and one work vector is also written.
         self.bytes_per_term = sum(array.nbytes for array in self._arrays) + 2 * work[0].nbytes
 
@@ -62,7 +63,7 @@ class ProductBasis:
             petsc = ctypes.CDLL(PETSc.__file__)
             exchange = [vector.handle for vector in self._ghosted]
             exchange += [ctypes.cast(f, c_void_p) for f in (petsc.VecGhostUpdateBegin, petsc.VecGhostUpdateEnd)]
-        pointers = [*map(address, [*storage.tables, storage.values]), None, None, *map(address, work), *exchange]
+        pointers = [*map(address, leading), None, None, *map(address, work), *exchange]
         self._matrix = _Matrix(len(storage.tables[1]), *pointers, tuple(map(address, storage.irregular)))
 
     def apply(self, weights: Array, y: Array) -> None:

@@ -81,7 +81,7 @@ INLINE void stencil_vectors(const int known_width, const int is_even, const int 
     const long first = stencil.row, last = stencil.end - WIDTH;
     const vector head = stencil_vector(width, is_even, &stencil, offsets, values, &t, first);
     const vector tail = stencil_vector(width, is_even, &stencil, offsets, values, &t, last);
-    long at = (first + WIDTH) / WIDTH * WIDTH;
+    long at = (first + WIDTH) & -WIDTH;
     if (known_width && at < last) at = shuffled_vectors(width, is_even, has_pairs, &stencil, offsets, values, &t, at);
     for (; at < last; at += WIDTH) {
         AT(t.out + at) = stencil_vector(width, is_even, &stencil, offsets, values, &t, at);

@@ -2,6 +2,7 @@
 
 A stencil is a range of rows whose entries lie at the same offsets from the diagonal, as along a line of a grid or a
 lattice. It needs no column numbers, and if its rows are equal, it is even and stores one. Other rows are irregular.
+For one run, a stencil goes on over the gap between two lines of a grid, and the kernel undoes what it wrote there.
 """
 
 import math
@@ -21,7 +22,7 @@ _ROUNDING = 2.0**-36  # entries are at most 2; those closer than this differ by 
 class Storage(NamedTuple):
     """The types are those of chebyshev.c."""
 
-    tables: list[np.ndarray]  # the chunks, their order by distance, the stencils, and their offsets
+    tables: list[np.ndarray]  # the chunks, their order by distance, the stencils, their offsets, and the gaps
     values: np.ndarray
     irregular: tuple[np.ndarray, ...]  # the arrays of the type Irregular
 
@@ -32,10 +33,12 @@ def for_one_run(matrix: Any) -> Storage:
     has_same_offsets, is_equal = _like_previous_row(rows, length)
     even = _ranges(is_equal, np.ones_like(is_equal))
     uneven = _ranges(has_same_offsets, _outside(even, len(is_equal)))
-    stencils, offsets, values = _stencils(rows, even, uneven)
-    members = _grouped(np.flatnonzero(_outside(stencils, len(is_equal))), length)
-    chunks = _chunk_table(rows.shape[0], length, distances, stencils[:, 0], members[:, 0])
-    return Storage(_as_ints(chunks, np.argsort(distances), stencils, offsets), values, _padded_groups(rows, members))
+    stencils, offsets, values = _stencils(rows, _joined(rows, even, length), uneven)
+    others = np.flatnonzero(_outside(np.vstack([even, uneven]), len(is_equal)))
+    members, gaps = _grouped(others, length), others[~_outside(stencils, len(is_equal))[others]]
+    chunks = _chunk_table(rows.shape[0], length, distances, stencils[:, 0], members[:, 0], gaps)
+    tables = _as_ints(chunks, np.argsort(distances), stencils, offsets, gaps)
+    return Storage(tables, values, _padded_groups(rows, members))
 
 
 def for_many_runs(matrix: Any, dtype: np.dtype, lanes: int) -> Storage:
@@ -45,9 +48,10 @@ def for_many_runs(matrix: Any, dtype: np.dtype, lanes: int) -> Storage:
     even = _ranges(is_equal, np.ones_like(is_equal))
     stencils, offsets, values = _stencils(rows, even, even[:0])
     others = np.flatnonzero(_outside(stencils, len(is_equal)))
-    chunks, rest = _chunk_table(rows.shape[0], length, distances, stencils[:, 0], others), rows[others]
+    gaps, rest = others[:0], rows[others]
+    chunks = _chunk_table(rows.shape[0], length, distances, stencils[:, 0], others, gaps)
     irregular = (*_as_ints(others, rest.indptr, rest.indices), rest.data.astype(dtype))
-    return Storage(_as_ints(chunks, np.argsort(distances), stencils, offsets), values.astype(dtype), irregular)
+    return Storage(_as_ints(chunks, np.argsort(distances), stencils, offsets, gaps), values.astype(dtype), irregular)
 
 
 def _chunks(rows: Any, least: int) -> tuple[int, Indices]:
@@ -60,9 +64,9 @@ def _chunks(rows: Any, least: int) -> tuple[int, Indices]:
     return length, np.abs(numbers[:, None] - touching).min(axis=1, initial=_FAR)
 
 
-def _chunk_table(count: int, length: int, distances: Indices, stencil_rows: Indices, other_rows: Indices) -> Indices:
+def _chunk_table(count: int, length: int, distances: Indices, *row_lists: Indices) -> Indices:
     starts = np.minimum(length * np.arange(len(distances) + 1), count)
-    firsts = (np.searchsorted(rows, starts) for rows in (stencil_rows, other_rows))
+    firsts = (np.searchsorted(rows, starts) for rows in row_lists)
     return np.column_stack([starts, *firsts, [*distances, 0]])
 
 
@@ -84,6 +88,19 @@ def _ranges(continues: Mask, is_free: Mask) -> Indices:
     starts = np.flatnonzero(~(continues & is_free & np.roll(is_free, 1)))
     ranges = np.column_stack([starts, np.append(starts, len(continues))[1:]])
     return ranges[ranges[:, 1] - ranges[:, 0] >= GROUP]
+
+
+def _joined(rows: Any, even: Indices, chunk_length: int) -> Indices:
+    """The even ranges, with those made one that are equal and lie in one chunk, a short gap apart."""
+    start, end = even.T
+    first_rows = rows[start].tocoo()
+    offsets = first_rows.col - start[first_rows.row] + rows.shape[0]
+    rounded = np.rint(first_rows.data / _ROUNDING) + 0.5  # so that an entry of zero differs from none
+    stencils = scipy.sparse.csr_array((rounded, (first_rows.row, offsets)), shape=(len(even), sum(rows.shape)))
+    is_same = abs(stencils[1:] - stencils[:-1]).sum(axis=1) == 0
+    is_near = (start[1:] - end[:-1] < GROUP) & (np.diff(start // chunk_length) == 0)
+    joints = np.flatnonzero(is_same & is_near)
+    return np.column_stack([np.delete(start, joints + 1), np.delete(end, joints)])
 
 
 def _outside(ranges: Indices, count: int) -> Mask:
