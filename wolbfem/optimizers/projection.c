@@ -1,8 +1,8 @@
 /* The sums that the projection on the feasible set needs, in one pass over the plan. */
 
 /* For each date: what clip(target - shift, 0, cap) spends, and the measure on which it is at neither bound. */
-void clipped_sums(long dates, long nodes, const double *target, const double *shifts, const double *cap,
-                  const double *mass, double *spent, double *free_measure) {
+void clipped_sums(long dates, long nodes, const double *target, const double *cap, const double *mass,
+                  const double *shifts, double *spent, double *free_measure) {
     typedef long mask __attribute__((vector_size(VECTOR_BYTES)));
     for (long date = 0; date < dates; date++, target += nodes) {
         vector amounts = {0}, measures = {0};

@@ -2,7 +2,8 @@
 
 import ctypes
 import functools
-from collections.abc import Callable
+import math
+from collections.abc import Generator
 from pathlib import Path
 from typing import Any
 
@@ -16,53 +17,70 @@ _PRECISION = 1e-13  # of what is spent: near the rounding of its sum
 _MOST_STEPS = 200  # Newton's method takes about 6; bisection, its fallback, at most 60 or so
 
 
+# Yields shifts, and is sent what each spends and the measure at neither bound, which is minus the slope of that.
+Root = Generator[float, tuple[float, float], float]
+
+
 class Shifts:
-    """For one target plan. Collective."""
+    """For one target plan. Collective. On small meshes NumPy's own time would dominate, so this uses plain floats."""
 
     def __init__(self, comm: Comm, target: Array, cap: Array, mass: Array) -> None:
-        self._comm, self._arrays = comm, [np.require(a, float, ["C", "W"]) for a in (target, cap, mass)]
+        self._comm, self._shifts, self._sums = comm, np.zeros(len(target)), np.empty((2, len(target)))
+        self._arrays = [np.require(array, float, ["C", "W"]) for array in (target, cap, mass)]
+        addresses = map(address, (*self._arrays, self._shifts, *self._sums))
+        self._add_up = functools.partial(_kernel(), *target.shape, *addresses)
 
     def for_each_date(self, limits: Array) -> Array:
         """The least shift ≥ 0 with which each date keeps within its limit."""
-        return self._least(self.sums, limits)
+        roots = dict(enumerate(map(self._least, limits.tolist())))
+        shifts = [next(root) for root in roots.values()]
+        while roots:
+            sums = list(zip(*self._sums_at(shifts), strict=True))
+            for date, root in list(roots.items()):
+                try:
+                    shifts[date] = root.send(sums[date])
+                except StopIteration as end:
+                    shifts[date] = end.value
+                    del roots[date]
+        return np.array(shifts)
 
     def for_all_dates(self, limit: float, own_shifts: Array) -> float:
         """The least shift ≥ 0 with which all dates together do. A date's own shift holds where it is larger."""
+        root, own = self._least(limit), own_shifts.tolist()
+        shift = next(root)
+        while True:
+            spent, free_measures = self._sums_at([max(each, shift) for each in own])
+            slope = sum(measure for measure, each in zip(free_measures, own, strict=True) if each <= shift)
+            try:
+                shift = root.send((sum(spent), slope))
+            except StopIteration as end:
+                return float(end.value)
 
-        def sums(shift: Array) -> Array:
-            spent, free_measure = self.sums(np.maximum(own_shifts, shift))
-            return np.array([[spent.sum()], [free_measure[own_shifts <= shift].sum()]])
+    def _sums_at(self, shifts: list[float]) -> list[list[float]]:
+        self._shifts[:] = shifts
+        self._add_up()
+        return list(reduced(self._comm, self._sums).tolist())
 
-        return float(self._least(sums, np.array([limit]))[0])
+    @functools.cached_property
+    def _highest(self) -> float:
+        return largest(self._comm, self._arrays[0])
 
-    def sums(self, shifts: Array) -> Array:
-        """What each date spends; and the measure of its nodes that are at neither bound, which is minus the slope."""
-        target, cap, mass = self._arrays
-        sums = np.empty((2, len(target)))
-        arrays = (target, np.ascontiguousarray(shifts), cap, mass, sums[0], sums[1])
-        _kernel()(*target.shape, *map(address, arrays))
-        return reduced(self._comm, sums)
-
-    def _least(self, sums: Callable[[Array], Array], limits: Array) -> Array:
-        """Newton's method on piecewise linear functions, each kept within its bracket."""
-        shifts = np.zeros(len(limits))
-        spent, slopes = sums(shifts)
-        is_open = spent > limits * (1 + _PRECISION)
-        if not is_open.any():
-            return shifts
-        low, high = shifts, np.full(len(limits), largest(self._comm, self._arrays[0]))
-        shifts = np.where(is_open & (limits == 0), high, 0.0)
-        is_open &= limits > 0
+    def _least(self, limit: float) -> Root:
+        """Newton's method on a piecewise linear function, kept within its bracket."""
+        spent, slope = yield 0.0
+        if not spent > limit * (1 + _PRECISION):
+            return 0.0
+        shift, low, high = 0.0, 0.0, self._highest
+        if limit == 0:
+            return high
         for _ in range(_MOST_STEPS):
-            if not is_open.any():
+            low, high = (shift, high) if spent > limit else (low, shift)
+            newton = shift + (spent - limit) / slope if slope > 0 else shift
+            shift = newton if low < newton < high else (low + high) / 2
+            spent, slope = yield shift
+            if abs(spent - limit) <= _PRECISION * limit or high - low <= 2 * math.ulp(high):
                 break
-            excess = np.where(is_open, spent - limits, 0.0)
-            low, high = np.where(excess > 0, shifts, low), np.where(excess < 0, shifts, high)
-            newton = shifts + excess / np.where(slopes > 0, slopes, np.inf)
-            shifts = np.where(is_open, np.where((low < newton) & (newton < high), newton, (low + high) / 2), shifts)
-            spent, slopes = sums(shifts)
-            is_open &= (np.abs(spent - limits) > _PRECISION * limits) & (high - low > 2 * np.spacing(high))
-        return shifts
+        return shift
 
 
 @functools.cache
