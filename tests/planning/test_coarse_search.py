@@ -20,7 +20,7 @@ search._LEAST_NODES = 20
 team_sizes, in_strips = [], coarse_search.in_strips
 coarse_search.in_strips = lambda whole, numerics, team: team_sizes.append(team.size) or in_strips(whole, numerics, team)
 few = search.Stage(1, 4)
-effort = search.Effort(search.Stage(5, 4), (few, few), search.Stage(4, 3), few, rounds=1, patience=1, polish=few)
+effort = search.Effort(search.Stage(5, 4), (few, few), search.Stage(4, 3), 2, few, rounds=1, patience=1, polish=few)
 coarse_search.choose_effort = lambda *_: effort
 
 setting = scenario(2, domain__size=[24, 15], time__horizon=10, release__budget=4, release__max_density=0.08)

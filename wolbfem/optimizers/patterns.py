@@ -1,4 +1,4 @@
-"""The geometry of plans to start from: discs at chosen centres, discs on a lattice, and bands."""
+"""The geometry of plans to start from: discs at chosen centres, discs on a lattice, bands, and winding regions."""
 
 import math
 
@@ -20,6 +20,8 @@ _LEAST_MERIT = 0.05  # of the best: a piece with less, such as an islet, is not 
 _BAND_KINDS = {"straight": 0.5, "rings": 0.3, "walls": 0.2}  # their chances: straight ones vary the most
 _WALL_OFFSETS = (0.0, 0.4)  # of the spacing: a half band on the wall, or a whole one whose front just reaches it
 _COVER_ALL = 0.4  # the chance that bands cover the whole domain, however thinly
+_WAVES = 12  # in a random field: enough for it to look Gaussian
+_REGION_BENDS, _REGION_TILT = (3.0, 6.0), (0.5, 1.5)  # in front lengths; and in standard deviations of those bends
 _LEAST_FILLED = 0.5  # of a lattice's cell by area that allows release, for it to get a disc
 
 
@@ -81,6 +83,25 @@ def lattice(patches: Patches, count: float, random: Random) -> Pattern:
     points[:, axes] = origin + cell[first] * steps
     points = points[filled >= min(_LEAST_FILLED, filled.max())]
     return lambda start, end: distances_to(space.x, points[_part(len(points), start, end)])
+
+
+def smooth_noise(patches: Patches, length: float, random: Random) -> Array:
+    """At the nodes: a random field of unit variance, which varies over so many front lengths."""
+    wave_vectors = random.standard_normal((_WAVES, 3)) / (length * patches.space.front_length)
+    phases = wave_vectors @ patches.space.x + random.uniform(0, 2 * math.pi, (_WAVES, 1))
+    return np.asarray(np.cos(phases).sum(axis=0) * math.sqrt(2 / _WAVES))
+
+
+def region(patches: Patches, random: Random) -> Pattern:
+    """One side of the domain, with a winding edge and holes. Before a near horizon, a wide release just over the
+    threshold can beat any patches.
+    """
+    places, bends = patches.centres.places, smooth_noise(patches, random.uniform(*_REGION_BENDS), random)
+    direction = random.standard_normal(3)
+    spread = float(np.std(places @ direction)) or patches.space.front_length
+    level = direction @ patches.space.x + spread / random.uniform(*_REGION_TILT) * np.abs(bends)
+    distance = (level - least(patches.centres.comm, level)) / np.linalg.norm(direction)
+    return lambda start, end: distance
 
 
 def bands(patches: Patches, random: Random) -> Pattern:

@@ -15,7 +15,7 @@ from wolbfem.optimizers.feasible import Feasible
 from wolbfem.optimizers.lbfgs import descend_together, lbfgs_descent
 from wolbfem.optimizers.objective import Objective, Screening
 from wolbfem.optimizers.patches import Patches
-from wolbfem.optimizers.starts import changed, fresh_start
+from wolbfem.optimizers.starts import changed, fresh_start, warped
 from wolbfem.support.arrays import Array
 from wolbfem.support.log import progress
 from wolbfem.support.parallel import Comm, shared_failure, teams
@@ -42,6 +42,7 @@ class Effort:
     starts: Stage  # screened
     thinnings: tuple[Stage, Stage]  # of the best so far
     changes: Stage  # screened, in each round
+    parents: int  # the best plans so far that they are made from; with more than one, half are warps
     settling: Stage  # of the best of those
     rounds: int
     patience: int  # rounds in a row that may gain nothing
@@ -119,14 +120,22 @@ class Search:
         return is_whole
 
     def _round(self, state: Progress) -> bool:
-        effort, (before, best) = self.effort, state.pool[0]
+        effort, before = self.effort, state.pool[0][0]
+        parents = [plan for _, plan in state.pool[: effort.parents]]
         with shared_failure(self.comm):
-            wanted = self.patches.shortfall(best)
-        randoms = [self._random(1 + state.rounds, number) for number in range(effort.changes.plans)]
-        tasks: list[Task] = [functools.partial(changed, self.patches, best, wanted, random) for random in randoms]
+            wanted = [self.patches.shortfall(plan) for plan in parents]
+
+        def change(number: int) -> Array:
+            """Half are of the best plan. The two kinds take turns."""
+            random, parent = self._random(1 + state.rounds, number), number // 4 % len(parents) if number % 4 > 1 else 0
+            if effort.parents > 1 and number % 2:
+                return warped(self.patches, parents[parent], random)
+            return changed(self.patches, parents[parent], wanted[parent], random)
+
+        tasks: list[Task] = [functools.partial(change, number) for number in range(effort.changes.plans)]
         found, is_whole = self._descend(tasks, effort.changes.evaluations, screens=True)
         if is_whole:
-            # A change that has slid back to the plan that it came from is not worth settling.
+            # A change that has slid back to the best plan is not worth settling.
             news = [plan for value, plan in _distinct(found) if abs(value - before) > _GAIN * abs(before)]
             tasks = [*map(_copier, news[: effort.settling.plans])]
             found, is_whole = self._descend(tasks, effort.settling.evaluations, screens=False)

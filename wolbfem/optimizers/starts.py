@@ -5,6 +5,7 @@ import itertools
 from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
+from scipy.spatial import cKDTree
 
 from wolbfem.optimizers import patterns
 from wolbfem.optimizers.centres import profile
@@ -27,6 +28,8 @@ _DISC_COST = {"few": (0.45, 1.5), "many": (0.8, 1.3)}  # a wider range where one
 _REMOVED_RADIUS, _ADDED_RADIUS = (1.0, 2.0), (0.5, 1.1)  # all of an old patch; a new one may fill a gap
 # The power of the cost in a centre's merit: 0 keeps clear of walls, 1 is fair, and 2.5 finds the cheapest corner.
 _COST_POWERS = {"few": (1.0, 1.5, 2.5), "many": (0.9, 1.0, 1.15, 1.3), "added": (1.0, 1.4, 1.8)}
+_REGION_HEIGHT = (0.8, 1.3)  # in density scales: about the threshold
+_WARP_LENGTH, _WARP_SIZE = 10.0, (3.0, 6.0)  # in front lengths: a displacement varies over the one, by about the other
 _ADDED_NOISE = 0.3  # on the merits, so that trials differ
 # The lattices that a plan is compared with: from a third to 1.4 times as many discs, each thinner or denser.
 _LATTICE_COUNTS, _LATTICE_HEIGHTS, _BEST_LATTICES = 0.3 * 1.15 ** np.arange(12), (0.75, 0.87, 1.0, 1.15), 3
@@ -38,6 +41,7 @@ def fresh_start(patches: Patches, number: int, random: Random) -> Array:
         return feasible.rescaled(feasible.even() * (1 + _NUDGE * noise(patches.centres.of_node)))
     kind = _kind_of_start(patches, number)
     height = patches.band.height if kind == "bands" else patches.disc.height * random.uniform(*_HEIGHT)
+    height = random.uniform(*_REGION_HEIGHT) if kind == "region" else height
     stacked = patches.least_stacked(height)
     if number % 5 < 2:  # two in five spread each patch over more dates than they must
         stacked = int(random.integers(stacked, len(patches.nothing) + 1))
@@ -46,6 +50,8 @@ def fresh_start(patches: Patches, number: int, random: Random) -> Array:
         trials = range(max(_BAND_TRIALS, screening.width))
         plans = (patches.plan(patterns.bands(patches, random), height, stacked) for _ in trials)
         return _best(screening, plans, 1)[0]
+    if kind == "region":
+        return patches.plan(patterns.region(patches, random), height, stacked)
     if kind == "lattice":
         lattice = patterns.lattice(patches, patches.count * random.uniform(*_LATTICE_COUNT), random)
         return patches.plan(lattice, height, stacked)
@@ -66,11 +72,15 @@ def _kind_of_start(patches: Patches, number: int) -> str:
     if patches.piece.any() and number % 4 == 3:
         return "discs in each piece"
     if has_few_discs:
+        if number % 8 == 6:
+            return "region"
         if allows_bands and number % 8 == 4:  # seldom the best for so small a stock
             return "bands"
         return "discs from a corner" if number % 2 else "discs"  # the cheapest corner need not be the best
     if allows_bands and number % 3 != 0:  # mostly the best for a large stock, so two starts in three
         return "bands"
+    if not allows_bands and number % 2:  # on a line, they are the best for a large stock
+        return "region"
     return "lattice" if number % 4 == 2 else "discs"
 
 
@@ -130,6 +140,16 @@ def changed(patches: Patches, plan: Array, wanted: Array, random: Random) -> Arr
     if kind != "remove":
         plan = best(with_a_patch)
     return feasible.rescaled(plan)
+
+
+def warped(patches: Patches, plan: Array, random: Random) -> Array:
+    """The plan under a smooth random displacement, which changes how its parts meet each other and the walls."""
+    space, centres = patches.space, patches.centres
+    size = random.uniform(*_WARP_SIZE) * space.front_length * (np.ptp(centres.places, axis=0) > 0)
+    displaced = space.x + size[:, None] * [patterns.smooth_noise(patches, _WARP_LENGTH, random) for _ in size]
+    mass = space.feasible.mass
+    means = np.array([centres.sums(density * mass) for density in plan]) / np.maximum(centres.sums(mass), TINY)
+    return space.feasible.rescaled(means[:, cKDTree(centres.places).query(displaced.T)[1]])
 
 
 def _best(screening: Screening, plans: Iterable[Array], count: int) -> list[Array]:

@@ -18,12 +18,17 @@ _STARTS, _LEAST_STARTS = 32, 6  # two batches in single precision; and one start
 # Over the work of a gradient: the most rounds. Each takes about 200 gradients' time. A town of many patches gets none:
 # a change to one of them gains less than the descent does in that time.
 _WORK_FOR_ROUNDS = 4e5
-_ROUNDS_FOR_A_DISC = 2  # a round changes one patch, and more than this find nothing new
+_ROUNDS_FOR_A_DISC, _LEAST_ROUNDS = 2, 4  # more than this find nothing new
 
 _SCREENING, _WIDE_SCREENING = 15, 25  # evaluations that show which starts take hold; side by side they are cheaper
+_TINY_STARTS = Stage(_STARTS, _WIDE_SCREENING)
+# On rectangles, as few as one start in twenty leads to the best plan, and it may rank last until its 50th evaluation.
+_THOROUGH_STARTS = Stage(128, 60)
+_PARENTS = 3
 _SINGLE_CHANGES = 4  # in a round, where they cannot go side by side
 _SETTLING = Stage(2, 40)  # enough to rank the best two changes against the plan that they came from
 # Each pair is for a small problem and a large one. Stages take an even number of plans, which two ranks share.
+_CHANGES = (Stage(32, 50), Stage(32, 15))
 _FIRST_THINNING = (Stage(8, 40), Stage(4, 40))  # the patches take their shapes
 _SECOND_THINNING = (Stage(4, 100), Stage(2, 100))  # they slide towards their places
 _POLISH = (Stage(2, 300), Stage(2, 100))  # spares the fine mesh that many of its dearer evaluations
@@ -43,17 +48,23 @@ def choose_effort(work: float, runs: int, width: int, discs: float, starts: int 
         """Between the number for a small problem and that for a large one."""
         return round(small + largeness * (large - small))
 
-    def stage(small: Stage, large: Stage) -> Stage:
-        return Stage(2 * count(small.plans // 2, large.plans // 2), count(small.evaluations, large.evaluations))
+    def stage(small: Stage, large: Stage, multiple: int = 2) -> Stage:
+        plans = multiple * count(small.plans // multiple, large.plans // multiple) or large.plans
+        return Stage(plans, count(small.evaluations, large.evaluations))
 
     screening_work = work / _SIDE_BY_SIDE_GAIN if is_wide else work
     affordable_starts = int(np.clip(_STARTS * _HUGE / _SIDE_BY_SIDE_GAIN / screening_work, _LEAST_STARTS, _STARTS))
-    affordable_rounds = min(int(_WORK_FOR_ROUNDS / work), math.ceil(_ROUNDS_FOR_A_DISC * discs))
-    changes = _STARTS if work > _TINY else width
+    affordable_rounds = min(int(_WORK_FOR_ROUNDS / work), max(_LEAST_ROUNDS, math.ceil(_ROUNDS_FOR_A_DISC * discs)))
+    screening, changes = Stage(affordable_starts, _SCREENING), Stage(_SINGLE_CHANGES, _SCREENING)
+    if is_wide and work <= _TINY:
+        screening, changes = _TINY_STARTS, Stage(width, _TINY_STARTS.evaluations)
+    elif is_wide:
+        screening, changes = stage(_THOROUGH_STARTS, Stage(affordable_starts, _WIDE_SCREENING), width), stage(*_CHANGES)
     return Effort(
-        starts=Stage(starts or affordable_starts, _WIDE_SCREENING if is_wide else _SCREENING),
+        starts=Stage(starts or screening.plans, screening.evaluations),
         thinnings=(stage(*_FIRST_THINNING), stage(*_SECOND_THINNING)),
-        changes=Stage(changes if is_wide else _SINGLE_CHANGES, _SCREENING),
+        changes=changes,
+        parents=_PARENTS if is_wide else 1,
         settling=_SETTLING,
         rounds=affordable_rounds if rounds is None else rounds,
         patience=rounds or (count(*_PATIENCE) if work > _TINY else 1),
