@@ -22,6 +22,8 @@ def rows() -> Iterator[Row]:
     scenarios = [_scenario([30], budget, cap) for budget in (0.5, 0.8) for cap in (0.04, 0.08)]
     scenarios += [_scenario([100], 3, 0.08), _scenario([30], 0.5, 0.04, times=[0, 5, 10])]
     scenarios += [_scenario([30, 30], 12, 0.08), _scenario([60, 20], 14, 0.08), _scenario([60, 20], 30, 0.08)]
+    scenarios += [_scenario([200], 5, 0.06), _scenario([30, 30], 20, 0.08), _scenario([50, 40], 40, 0.06)]
+    scenarios += [_scenario([80, 12], 20, 0.08), _scenario([40, 40], 25, 0.04)]
     excesses = []
     for scenario in scenarios:
         values = [wolbfem.optimize(scenario.replace({"optimizer.seed": seed})).objective for seed in _SEEDS]
