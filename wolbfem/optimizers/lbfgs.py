@@ -3,14 +3,17 @@
 TAO calls its objective itself, one plan at a time, and so cannot. Every point that this method visits is feasible.
 """
 
+import sys
 from collections import deque
 from collections.abc import Callable, Generator, Sequence
+from typing import cast
 
 import numpy as np
 
 from wolbfem.optimizers.feasible import Feasible
-from wolbfem.optimizers.objective import Point
-from wolbfem.support.arrays import Array
+from wolbfem.optimizers.objective import Differentiable, Point
+from wolbfem.optimizers.preconditioner import Diffuse, without_local_means
+from wolbfem.support.arrays import Array, Indices
 from wolbfem.support.parallel import largest, reduced
 
 Descent = Generator[Array, tuple[float, Array], Point]  # yields plans, is sent their values and slopes
@@ -47,8 +50,31 @@ def descend_together(descents: Sequence[Descent], gradients: Gradients, should_s
 
 def lbfgs_descent(feasible: Feasible, plan: Array, evaluations: int, tolerance: float) -> Descent:
     plan = feasible.project(plan)
-    point = Point(plan, *(yield plan))
-    memory, failures = _Memory(feasible, point), 0
+    return (yield from _descent_from(feasible, Point(plan, *(yield plan)), evaluations, tolerance))
+
+
+def preconditioned_descent(
+    objective: Differentiable, feasible: Feasible, start: Point, diffuse: Diffuse, is_done: Callable[[Point], bool]
+) -> Point:
+    """Until `is_done`, which sees each accepted point, or until no step descends."""
+    descent = _descent_from(feasible, start, sys.maxsize, 0.0, diffuse, is_done)
+    try:
+        plan = next(descent)
+        while True:
+            plan = descent.send(objective.gradient(plan))
+    except StopIteration as end:
+        return cast(Point, end.value)
+
+
+def _descent_from(
+    feasible: Feasible,
+    point: Point,
+    evaluations: int,
+    tolerance: float,
+    diffuse: Diffuse | None = None,
+    is_done: Callable[[Point], bool] = lambda _: False,
+) -> Descent:
+    memory, failures = _Memory(feasible, point, diffuse), 0
     try:
         while (
             evaluations > 0 and failures < _FAILURES and (direction := memory.direction(point, tolerance)) is not None
@@ -61,6 +87,8 @@ def lbfgs_descent(feasible: Feasible, plan: Array, evaluations: int, tolerance: 
                 if trial.value < point.value + _SUFFICIENT_DECREASE * min(expected, 0):
                     memory.add(move, trial.slope - point.slope)
                     point, failures = trial, 0
+                    if is_done(point):
+                        return point
                     break
                 parabola = -expected / 2 / (trial.value - point.value - expected) if expected < 0 else 0.0
                 share *= float(np.clip(parabola, *_BACKTRACKING))
@@ -75,8 +103,8 @@ def lbfgs_descent(feasible: Feasible, plan: Array, evaluations: int, tolerance: 
 class _Memory:
     """The latest steps and changes of slope, in single precision and in units of the first plan's own size."""
 
-    def __init__(self, feasible: Feasible, point: Point) -> None:
-        self._feasible, self._pairs = feasible, deque[np.ndarray](maxlen=_MEMORY)
+    def __init__(self, feasible: Feasible, point: Point, diffuse: Diffuse | None) -> None:
+        self._feasible, self._diffuse, self._pairs = feasible, diffuse, deque[np.ndarray](maxlen=_MEMORY)
         self._density = largest(feasible.comm, point.plan) or largest(feasible.comm, feasible.even()) or 1.0
         self._mass = largest(feasible.comm, feasible.mass)
         self._natural_step = feasible.natural_step(point)
@@ -103,34 +131,24 @@ class _Memory:
         is_held = meets_bound & (np.abs(direction) <= _NEAR_A_BOUND * self._density)
         free = np.flatnonzero(~is_held)
         date, node = np.divmod(free, plan.shape[1])
-        weights = (feasible.mass[node] / self._mass).astype(np.float32)
+        entries = _FreeEntries(feasible, probe.plan, date, node, self._mass)
         vectors = np.empty((2 * len(self._pairs) + 1, len(free)), np.float32)
         for number, pair in enumerate(self._pairs):
             pair.take(free, axis=1, out=vectors[2 * number : 2 * number + 2], mode="clip")
         vectors[-1] = (point.slope.ravel()[free] + probe.shifts[date] / step) * (self._natural_step / self._density)
-
-        spent, top_up = feasible.spent(plan), np.zeros(len(plan))
-        ends = np.searchsorted(date, np.arange(len(plan) + 1))
-        for dates, limit in feasible.active_groups(probe.plan):
-            parts = [slice(ends[each], ends[each + 1]) for each in dates]
-            sums = sum(np.append(vectors[:, part] @ weights[part], weights[part].sum()) for part in parts)
-            *amounts, measure = reduced(feasible.comm, sums)
-            for part in parts if measure else ():
-                vectors[:, part] -= np.array(amounts, np.float32)[:, None] / np.float32(measure)
-                top_up[dates] = (limit - spent[dates].sum()) / (measure * self._mass)  # what a cap has cut off
-
-        products = reduced(feasible.comm, (vectors * weights) @ vectors.T)
+        entries.keep_limits(vectors)
+        products, top_up = entries.products(vectors, vectors), entries.top_up(plan)
         is_stationary = products[-1, -1] * self._mass * self._density**2 <= tolerance**2 * feasible.inner(plan, plan)
         if is_stationary and top_up.max() <= tolerance * self._density:
             return None
-        steps = self._two_loops(products).astype(np.float32) @ vectors
+        steps = self._two_loops(vectors, products, entries)
         longest = largest(feasible.comm, np.abs(steps))
         direction.ravel()[free] = top_up[date] - steps * (self._density / max(1.0, longest / _LONGEST_MOVE))
         return direction
 
-    def _two_loops(self, products: Array) -> Array:
-        """The inverse Hessian times the slope, as a combination of the vectors whose inner products are given:
-        each pair's step and change of slope, and then the slope.
+    def _two_loops(self, vectors: np.ndarray, products: Array, entries: "_FreeEntries") -> Array:
+        """The inverse Hessian times the slope. It is worked out as a combination of the `vectors`, from their inner
+        `products`: each pair's step and change of slope, and then the slope.
         """
         combination, usable = np.eye(len(products))[-1], []
         for s, y in reversed([(2 * number, 2 * number + 1) for number in range(len(self._pairs))]):
@@ -140,8 +158,46 @@ class _Memory:
                 usable.append((s, y, alpha))
         if usable:
             s, y, _ = usable[0]
-            self._step = min(products[s, y] / products[y, y], _LONGEST_STEP)
+            curvature = products[y, y]
+            if self._diffuse:  # the preconditioned combination takes its place, as one more vector
+                both = np.array([combination.astype(np.float32) @ vectors, vectors[y]])
+                both = without_local_means(both, entries.node, len(self._feasible.mass), self._diffuse)
+                entries.keep_limits(both)
+                more = entries.products(vectors, both)
+                vectors, products = np.vstack([vectors, both[0]]), np.column_stack([products, more[:, 0]])
+                combination, curvature = np.eye(len(vectors))[-1], abs(more[y, 1])
+            self._step = min(products[s, y] / curvature, _LONGEST_STEP)
         combination *= self._step
         for s, y, alpha in reversed(usable):
             combination[s] += alpha - products[y] @ combination / products[s, y]
-        return np.asarray(combination)
+        return np.asarray(combination.astype(np.float32) @ vectors)
+
+
+class _FreeEntries:
+    """The entries of a plan that no bound holds, by date and node; and the limits that `probe` meets."""
+
+    def __init__(self, feasible: Feasible, probe: Array, date: Indices, node: Indices, unit_mass: float) -> None:
+        self._feasible, self._unit_mass, self.node = feasible, unit_mass, node
+        self._weights = (feasible.mass[node] / unit_mass).astype(np.float32)
+        self._groups, ends = feasible.active_groups(probe), np.searchsorted(date, np.arange(len(probe) + 1))
+        self._parts = [[slice(ends[each], ends[each + 1]) for each in dates] for dates, _ in self._groups]
+        measures = [sum(float(self._weights[part].sum()) for part in parts) for parts in self._parts]
+        self._measures = reduced(feasible.comm, measures)
+
+    def products(self, first: np.ndarray, second: np.ndarray) -> Array:
+        return reduced(self._feasible.comm, (first * self._weights) @ second.T)
+
+    def keep_limits(self, changes: np.ndarray) -> None:
+        """Shift each row, so that it spends nothing under any of the limits."""
+        for parts, measure in zip(self._parts, self._measures, strict=True):
+            amounts = reduced(self._feasible.comm, sum(changes[:, part] @ self._weights[part] for part in parts))
+            for part in parts if measure else ():
+                changes[:, part] -= (amounts / measure).astype(np.float32)[:, None]
+
+    def top_up(self, plan: Array) -> Array:
+        """For each date, the density that makes good what a cap has cut off."""
+        spent, densities = self._feasible.spent(plan), np.zeros(len(plan))
+        for (dates, limit), measure in zip(self._groups, self._measures, strict=True):
+            if measure:
+                densities[dates] = (limit - spent[dates].sum()) / (measure * self._unit_mass)
+        return densities

@@ -7,7 +7,9 @@ from typing import Any
 
 from wolbfem.optimizers.curvature import Curvature, escape, least_curvature
 from wolbfem.optimizers.feasible import Feasible
+from wolbfem.optimizers.lbfgs import preconditioned_descent
 from wolbfem.optimizers.objective import Monitor, Objective, Point, better
+from wolbfem.optimizers.preconditioner import Diffuse
 from wolbfem.optimizers.smoothing import ResidualSmoothing
 from wolbfem.optimizers.spectral import spectral_descent
 from wolbfem.optimizers.tao import NEWTON, QUASI_NEWTON, tao_descent
@@ -16,6 +18,7 @@ from wolbfem.support.arrays import Array, Indices
 _FIRST_EVALUATIONS = 2  # projected steps, which settle the limits that bind and the scale of the curvature
 _RESCUE_EVALUATIONS = 30  # of projected steps, where TAO has made no progress
 _ITERATIONS_IN_A_RUN = 150  # of TAO: then its scaling and the budget's substitution are fitted to the plan again
+_FIRST_ITERATIONS = 20  # of TAO: a plan that needs more has patches that slide, and takes preconditioned steps
 _MOST_STALLS = 3  # runs in a row that gain nothing
 _FLAT_ITERATIONS = 15  # in a row that gain nothing: then a run has stalled, and a fresh one may not
 _ROUNDING = 1e-13  # of J: a smaller gain is none
@@ -31,6 +34,7 @@ class LocalSolver:
     tolerance: float
     monitor: Monitor
     options: Mapping[str, Any]  # the user's, for TAO
+    diffuse: Diffuse | None = None  # for the preconditioner
     stopped: bool = False
 
     def descend(self, plan: Array) -> Point:
@@ -38,16 +42,23 @@ class LocalSolver:
         point = Point.at(self.objective, self.feasible.project(plan))
         evaluations, stalls = _FIRST_EVALUATIONS, 0
         monitor = _DescentMonitor(self)
+        diffuse = None if self._chosen_options() else self.diffuse  # a user's choice of method holds to the end
+        iterations = _FIRST_ITERATIONS if diffuse else _ITERATIONS_IN_A_RUN
         while stalls < _MOST_STALLS and not self._is_done(point):
             before = point.value
             monitor.begin_run(before)
             point, step = spectral_descent(self.objective, self.feasible, point, evaluations, self.tolerance, monitor)
             point = self._spending_all(monitor.smoothed or point)
             if not self._is_done(point):
-                options = self._tao_options()
+                options = self._tao_options(iterations)
                 ended = tao_descent(self.objective, self.feasible, point, step, self.tolerance, monitor, options)
                 evaluations = _FIRST_EVALUATIONS if ended.value < point.value else _RESCUE_EVALUATIONS
                 point = monitor.smoothed or better(point, ended)
+            if diffuse and not self._is_done(point):
+                monitor.begin_run(point.value)
+                ended = preconditioned_descent(self.objective, self.feasible, point, diffuse, monitor.is_done)
+                iterations = _FIRST_ITERATIONS if ended.value < point.value else _ITERATIONS_IN_A_RUN
+                point = self._spending_all(monitor.smoothed or ended)
             stalls = 0 if point.value < before - _ROUNDING * abs(before) else stalls + 1
         return self._spending_all(point)
 
@@ -71,11 +82,14 @@ class LocalSolver:
             return Point.at(self.objective, self.feasible.topped_up(point.plan, groups))
         return point
 
-    def _tao_options(self) -> dict[str, Any]:
+    def _chosen_options(self) -> dict[str, Any]:
         options = {name.lstrip("-"): value for name, value in self.options.items()}
-        chosen = {name: value for name, value in options.items() if name.startswith("tao_")}
+        return {name: value for name, value in options.items() if name.startswith("tao_")}
+
+    def _tao_options(self, iterations: int) -> dict[str, Any]:
+        chosen = self._chosen_options()
         method = NEWTON if chosen.get("tao_type") in ("bntr", "bntl", "bnls") else QUASI_NEWTON
-        return {"tao_max_it": _ITERATIONS_IN_A_RUN, **method, **chosen}
+        return {"tao_max_it": iterations, **method, **chosen}
 
     def _is_done(self, point: Point) -> bool:
         return self.stopped or self.feasible.residual(point) <= self.tolerance
@@ -104,6 +118,10 @@ class _DescentMonitor:
             self._try_smoothing()
         is_flat = self._iterations > self._last_gain + _FLAT_ITERATIONS
         return solver.stopped or is_flat or self.smoothed is not None
+
+    def is_done(self, point: Point) -> bool:
+        residual = self._solver.feasible.residual(point)
+        return self(point, residual) or residual <= self._solver.tolerance
 
     def _try_smoothing(self) -> None:
         solver = self._solver

@@ -162,7 +162,8 @@ class Finisher:
             return bool(self.stopped_by)
 
         tolerance, petsc_options = tolerance or self.options.tolerance, self.hierarchy.numerics.petsc_options
-        return LocalSolver(objective, feasible, tolerance, monitor, petsc_options)
+        fields = self.hierarchy.fields(self.resolution.mesh)
+        return LocalSolver(objective, feasible, tolerance, monitor, petsc_options, fields.diffused)
 
     def _with_more_draws(self, plans: Sequence[Array], dates: tuple[float, ...], budget: float | None) -> Array:
         """Doubles the draws each time that the plan has settled on them."""

@@ -106,7 +106,9 @@ def _on_the_coarse_mesh(search: CoarseSearch, target: float, clock: Clock, resta
         def monitor(*_: object) -> bool:
             return search.counts.evaluations > last or is_stopped()
 
-        return LocalSolver(search.objective, feasible, _COARSE_TOLERANCE, monitor, {}).descend(plan)
+        return LocalSolver(search.objective, feasible, _COARSE_TOLERANCE, monitor, {}, search.fields.diffused).descend(
+            plan
+        )
 
     def save(searches: int) -> None:
         with shared_failure(search.comm):

@@ -20,15 +20,17 @@ from wolbfem.problem.nodes import Aggregates, Nodes
 from wolbfem.problem.parameter_fields import Operators, evaluate_parameters
 from wolbfem.scenario.values import NOT_NEGATIVE
 from wolbfem.solve.equation import LoggedMap, Run, values_at
+from wolbfem.solve.split.diffusion import Diffusion, Propagator
 from wolbfem.support.arrays import Array
 from wolbfem.support.errors import InputError
 from wolbfem.support.log import Notes
-from wolbfem.support.parallel import Comm, largest
+from wolbfem.support.parallel import Comm, largest, least
 
 _NO_CAP = 1e30  # on the density: finite, so that a node where release is forbidden still has 0 times it
 _LOG_RADIUS = 0.5  # by default, in front lengths: detail finer than this is gone within the reaction's time scale
 _USEFUL_DENSITY = 12.0  # in density scales: so much takes the share past 0.99, and more is wasted
 _ROOM_OVER_EVEN = 2.0  # times the even spread's density, so that a large stock is not forced to be even
+_DIFFUSED_FOR = 3.0  # time scales, in the preconditioner: 1 to 7 do about as well
 _LEAST_OPEN = 0.25  # an aggregate allows release if this share of it does
 
 
@@ -71,6 +73,18 @@ class MeshFields:
         if feasible.is_saturated:
             return math.inf
         return max(_USEFUL_DENSITY * self.density_scale, _ROOM_OVER_EVEN * largest(self.comm, feasible.even()))
+
+    def diffused(self, field: Array) -> Array:
+        """Over a few front lengths. Collective."""
+        field = np.array(field, dtype=float)
+        self._propagator(field)
+        return field
+
+    @functools.cached_property
+    def _propagator(self) -> Propagator:
+        run = self.sets[0]
+        time = _DIFFUSED_FOR * run.front_length**2 / least(self.comm, run.diffusion_in_cells)
+        return Diffusion(run.laplacian, time, "auto", {}).propagator(time, time, is_rough=True)
 
     def weighted_mean(self, field: Array) -> Array:
         """Over the last axis, by the objective's weight."""
