@@ -6,7 +6,7 @@ from helpers import changed, feature, geojson, script_result, square, town
 
 import wolbfem
 from wolbfem.domain.cells import CellMesh
-from wolbfem.planning.rounding import descent
+from wolbfem.planning.rounding import descent, moves
 from wolbfem.planning.rounding.counts import CountLimits, apportioned, date_totals, whole_counts
 from wolbfem.planning.rounding.overlaps import overlaps_with_grid
 from wolbfem.planning.rounding.plan import whole_days
@@ -137,7 +137,15 @@ def test_moving_containers_helps_and_a_stopped_run_moves_none(folder, planned, m
     unmoved = wolbfem.optimize(campaign(folder, **LIMITS), planned).summary["rounded_plan"]
     moved = planned.summary["rounded_plan"]
     assert unmoved["containers"] == 100 and moved["objective"] < 0.99 * unmoved["objective"]
-    assert moved["points"] < unmoved["points"]
+
+
+def test_counting_the_teams_effort_gives_fewer_stops_and_points(folder, monkeypatch):
+    setting = campaign(folder, **LIMITS, release__container=20)
+    mindful = wolbfem.optimize(setting).summary["rounded_plan"]
+    for cost in ("_STOP_COST", "_POINT_COST", "_LONE_STOP_COST"):
+        monkeypatch.setattr(moves, cost, 0.0)
+    heedless = wolbfem.optimize(setting).summary["rounded_plan"]
+    assert mindful["stops"] + mindful["points"] < heedless["stops"] + heedless["points"]
 
 
 @pytest.mark.mpi
