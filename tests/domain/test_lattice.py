@@ -1,6 +1,9 @@
 import json
 import shutil
 
+from mpi4py import MPI
+
+import dolfinx
 import numpy as np
 import pytest
 import shapely
@@ -82,3 +85,17 @@ def test_a_stored_run_resumes_on_its_own_mesh_again_and_again(stored):
     assert not wolbfem.optimize(scenario, output=folder, resume=True).converged
     after = wolbfem.optimize(scenario.replace({"optimizer.max_evaluations": None}), output=folder, resume=True)
     assert after.converged and np.array_equal(after.points, before.points) and after.objective < before.objective
+
+
+def test_a_start_from_a_result_has_the_name_that_stored_runs_know(stored, tmp_path):
+    scenario, folder = stored
+    wolbfem.optimize(scenario, wolbfem.load(folder), output=tmp_path / "next")
+    manifest = json.loads((tmp_path / "next/restart/finish.json").read_text("utf-8"))
+    assert "Maps.function.<locals>.at" in manifest["scenario"]["release.density"]
+
+
+def test_other_triangles_keep_the_order_of_dolfinx():
+    mesh = dolfinx.mesh.create_rectangle(MPI.COMM_SELF, [[0, 0], [30, 20]], [30, 20])
+    problem = wolbfem.Problem(wolbfem.Scenario(domain={"mesh": mesh}, time={"horizon": 1}))
+    space = dolfinx.fem.functionspace(mesh, ("Lagrange", 1))
+    assert pytest.approx(space.tabulate_dof_coordinates()[:, : len(problem.x)]) == problem.x.T

@@ -4,16 +4,22 @@
 nodes wait for ghosts.
 """
 
+import math
+
 import numpy as np
 
 from wolbfem.support.arrays import Array, Indices
 
 _PLACE_DIGITS = 9  # nodes of a grid that agree to so many digits lie in one layer
 _SPREAD_DIGITS = 6  # sides that agree to so many are equally long, and keep the order of the axes
-_ANGLE_DIGITS = 6  # edges whose angles agree to so many are parallel
+_PARALLEL = 1e-6  # the sine between an edge and a direction of the lattice
 _LEAST_PARALLEL = 0.15  # of the edges: in a lattice, a third run along each of its directions
-_ON_A_ROW = 1e-6  # in spacings of the rows
-_SAMPLED_CELLS = 10_000  # enough to find those directions
+_SAMPLED_CELLS = 10_000  # enough to find those
+
+ROW_HEIGHT = math.sqrt(3) / 2  # of a town's lattice, in mesh sizes
+# Its rows are turned from east, so that roads and raster cells that run east or north do not follow them. Along a row,
+# such a line's error of position would be the same at every node; across the rows, it averages out.
+TURN = math.radians(11)
 
 
 def grid_order(points: Array, owned: int) -> Indices:
@@ -28,26 +34,21 @@ def grid_order(points: Array, owned: int) -> Indices:
 
 
 def lattice_order(points: Array, cells: Indices, owned: int) -> Indices:
-    """Row by row, if most nodes of a plane mesh of triangles lie on a lattice, as a town's do; or else as they come."""
+    """Row by row, if most nodes lie on a town's lattice. Other triangles keep DOLFINx's order, in which users may have
+    stored their plans.
+    """
     if cells.shape[1] != 3 or points[:, 2].any() or not owned:
         return np.arange(owned)
     places = points[:, 0] + 1j * points[:, 1]
     corners = places[cells[:: 1 + len(cells) // _SAMPLED_CELLS]]
-    starts, ends, apexes = (np.roll(corners, -shift, axis=1).ravel() for shift in range(3))
-    angles = np.round(np.angle(ends - starts) % np.pi, _ANGLE_DIGITS)
-    distinct, counts = np.unique(angles, return_counts=True)
-
+    starts, edges = corners.ravel(), (np.roll(corners, -1, axis=1) - corners).ravel()
     layouts = []  # with the rows along the real axis, and a unit apart
-    for angle in distinct[counts >= _LEAST_PARALLEL * len(angles)]:
-        edges = np.flatnonzero(angles == angle)
-        heights = np.abs(((apexes - starts)[edges] * np.exp(-1j * angle)).imag)
-        edge = edges[np.argsort(heights)[len(edges) // 2]]  # of a typical cell
-        turned = (places - starts[edge]) / (ends[edge] - starts[edge])
-        layout = turned / abs(((apexes[edge] - starts[edge]) / (ends[edge] - starts[edge])).imag)
-        if np.mean(np.abs(layout.imag - np.rint(layout.imag)) < _ON_A_ROW) > 1 / 2:
-            layouts.append(layout)
-    if not layouts:
-        return np.arange(owned)
+    for direction in TURN + np.pi / 3 * np.arange(3):
+        parallel = np.flatnonzero(np.abs(np.sin(np.angle(edges) - direction)) < _PARALLEL)
+        if len(parallel) < _LEAST_PARALLEL * len(edges):
+            return np.arange(owned)
+        typical = parallel[np.argsort(np.abs(edges[parallel]))[len(parallel) // 2]]
+        layouts.append((places - starts[typical]) / edges[typical] / ROW_HEIGHT)
     border = slice(owned if len(places) > owned else 0, None)  # or else all nodes, so that the rows are long
     layout = min(layouts, key=lambda layout: layout[border].imag.std())[:owned]
     return np.lexsort([layout.real, np.rint(layout.imag)])

@@ -15,8 +15,8 @@ _LARGE = 4e5  # from this on, a search is cut to what towns have been seen to ne
 _HUGE = 2.5e6  # past this, even such a search would take many minutes, so fewer starts are tried
 _SIDE_BY_SIDE_GAIN = 4.0  # a run in a full batch of single precision costs about this much less than one alone
 _STARTS, _LEAST_STARTS = 32, 6  # two batches in single precision; and one start of each kind
-# Over the work of a gradient: the most rounds. Each takes about 200 gradients' time. A town of many patches gets none:
-# a change to one of them gains less than the descent does in that time.
+# Over the work of a gradient: the most rounds. Each takes some hundreds of gradients' time. A town of many patches gets
+# none: a change to one of them gains less than the descent does in that time.
 _WORK_FOR_ROUNDS = 4e5
 _ROUNDS_FOR_A_DISC, _LEAST_ROUNDS = 2, 4  # more than this find nothing new
 

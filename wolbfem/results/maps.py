@@ -1,5 +1,6 @@
 """A result's fields on a mesh."""
 
+import functools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -33,6 +34,7 @@ class Place:
     def taking(self, crs: Any, function: Callable[[Array], Array]) -> Callable[[Array], Array]:
         """A function of this place's coordinates, as one of those of `crs`, if there is one."""
 
+        @functools.wraps(function)  # restart files know it by its name
         def at(x: Array) -> Array:
             import pyproj
 

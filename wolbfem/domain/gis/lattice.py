@@ -14,13 +14,10 @@ import shapely
 from wolbfem.domain.cells import CellMesh
 from wolbfem.domain.gis.areas import Geometry, polygons_of
 from wolbfem.domain.gmsh.shapes import mesh_polygons
+from wolbfem.domain.ordering import ROW_HEIGHT, TURN
 from wolbfem.support.arrays import Array, Indices
 
-_ROW_HEIGHT = math.sqrt(3) / 2  # in mesh sizes
-# The rows are turned from east, so that roads and raster cells that run east or north do not follow them. Along a row,
-# such a line's error of position would be the same at every node; across the rows, it averages out.
-_TURN = math.radians(11)
-_AXES = np.array([[math.cos(_TURN), math.sin(_TURN)], [-math.sin(_TURN), math.cos(_TURN)]])  # along and across them
+_AXES = np.array([[math.cos(TURN), math.sin(TURN)], [-math.sin(TURN), math.cos(TURN)]])  # along and across the rows
 _PRECISION = 1e-6  # in mesh sizes: where an outline touches itself, rounding would leave an edge of no length
 # From an outline to the lattice's nodes, in mesh sizes. Any nearer, and thin cells would raise the cost of diffusion.
 # It exceeds 1/√3, the radius around a triangle, so no outline can pass through one whose corners are that far from it.
@@ -57,7 +54,7 @@ def _lattice_in(polygons: Sequence[Geometry], mesh_size: float) -> tuple[Array, 
 
 
 def _lattice_of_piece(inside: Geometry, mesh_size: float) -> tuple[Array, Indices]:
-    spacings = mesh_size * np.array([1, _ROW_HEIGHT])
+    spacings = mesh_size * np.array([1, ROW_HEIGHT])
     outline = shapely.get_coordinates(inside) @ _AXES.T / spacings
     column, row = np.meshgrid(*(np.arange(math.floor(along.min()) - 1, along.max() + 1) for along in outline.T))
     x, y = np.tensordot(_AXES.T * spacings, [column + row % 2 / 2, row], axes=1)

@@ -17,7 +17,7 @@ from wolbfem.solve.split.series import Linear, Rational, smooth_degree, weights_
 from wolbfem.support.arrays import Array
 from wolbfem.support.parallel import largest
 
-# The error allowed on any mode. Just after a release the state has jumps, which a loose polynomial would make ring.
+# Of the series' neglected terms. Just after a release the state has jumps, which a loose polynomial would make ring.
 _TOLERANCES: dict[str, dict[str, float | None]] = {
     "chebyshev": {"rough": 2e-5, "smooth": None},
     "implicit": {"rough": 1e-4, "smooth": 1e-2},

@@ -18,7 +18,7 @@ _TERMS_PER_WIDTH = 10  # the weights fall like a Gaussian of width √(τ·λ_ma
 _LEAST_DEGREE = 3  # three weights match a value and two derivatives, and a fourth is left to fit
 _FITTED_TERMS = 3  # of the whole series, for each that is kept: the rest are below rounding or any tolerance
 # A smooth state is all in the modes that a step keeps, so the error is moved from those to the ones that it damps. It
-# is then at most 0.1% where τλ < 0.3, as for a front, and the fastest modes are still damped threefold.
+# is then about 0.1% where τλ < 0.3, as for a front, and the fastest modes are still damped threefold.
 _SQUARED_DEGREE = 3.5  # over τ·λ_max
 _EMPHASIS, _LEAST_DECAY = 40.0, 0.05  # a mode's error counts 1 + emphasis/(τλ + least decay)³ times
 _KEPT_SERIES = 1024  # a campaign has a few lengths of step for each date, and each line of draws its own factors
@@ -72,7 +72,8 @@ def weights_for(
 ) -> Array:
     """The weights of the series for exp(−time·factor·λ), or for its derivative by the time: a column for each factor.
 
-    The `tolerance` is for every mode. None is for a smooth state and a `Linear` variable, and takes fewer terms.
+    The `tolerance` is for the neglected terms; matching at λ = 0 makes the error up to ten times that. None is for a
+    smooth state and a `Linear` variable, and takes fewer terms.
     A column's degree follows its factor and the `nominal` time alone. So it is smooth in `time`, and does not depend
     on the other columns, which only add zeros to its end.
     """
