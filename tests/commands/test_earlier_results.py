@@ -42,3 +42,11 @@ def test_a_repeated_map_and_exceeded_limits_are_noted():
 def test_a_release_on_a_small_forbidden_spot_is_noted():
     setting = scenario(release__density=0.02, release__max_density="where(x < 0.01, 0, 0.04)", domain__mesh_size=0.02)
     assert "Under 0.1% of this release is beyond release.max_density." in notes(wolbfem.simulate(setting))
+
+
+def test_a_results_array_is_told_from_one_of_problem():
+    setting = scenario(2, side=12, time__horizon=2)
+    x = wolbfem.Problem(setting).x
+    first = wolbfem.simulate(setting, 0.05 * (x[0] + x[1] < 8))
+    assert "pass the result itself" not in notes(first)
+    assert "pass the result itself" in notes(wolbfem.simulate(setting, first.release))

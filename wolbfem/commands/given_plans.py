@@ -18,7 +18,10 @@ from wolbfem.results.maps import Maps
 from wolbfem.scenario.scenario import Scenario
 from wolbfem.support.arrays import Array
 from wolbfem.support.errors import InputError
+from wolbfem.support.log import Notes
 from wolbfem.support.parallel import Comm, least, shared_failure
+
+_ROUGHER = 3.0  # noise is about as rough in any order
 
 
 def is_functions(plan: object) -> bool:
@@ -43,11 +46,24 @@ def checked_array(fields: MeshFields, plan: ArrayLike, key: str) -> Array:
     return np.array(values)
 
 
-def checked_release(fields: MeshFields, plan: ArrayLike, key: str) -> Array:
+def checked_release(fields: MeshFields, plan: ArrayLike, key: str, notes: Notes) -> Array:
     values = checked_array(fields, plan, key)
     if (lowest := least(fields.comm, values)) < 0:
         raise InputError(f"{key}: holds the density {lowest:.3g}, and none may be negative; see Problem.project")
+    if fields.comm.size == 1 and _is_in_result_order(fields, values):
+        notes.add(
+            f"{key}: the array is taken in the order of Problem.x, but it looks like one in the order of "
+            "Result.points. If so, the outcome is wrong: pass the result itself."
+        )
     return values
+
+
+def _is_in_result_order(fields: MeshFields, plan: Array) -> bool:
+    """Whether it would be far smoother. Only on one rank can a result's array have the shape of a plan."""
+    node, neighbour, _ = fields.sets[0].laplacian.edges()
+    place = np.argsort(np.argsort(fields.nodes.ids))
+    as_given, as_result = (np.sum((maps[:, node] - maps[:, neighbour]) ** 2) for maps in (plan, plan[:, place]))
+    return bool(as_given > _ROUGHER * as_result)
 
 
 def open_with_start(scenario: Scenario, start: Any, model: Model | None, comm: Comm) -> Inputs:
@@ -66,7 +82,7 @@ def open_with_start(scenario: Scenario, start: Any, model: Model | None, comm: C
     with_start = scenario.replace({"release.density": [functools.partial(density, date) for date in dates]})
     inputs = open_inputs(with_start, model, comm, is_start=True)
     fields = inputs.hierarchy.fields()
-    plan = checked_release(fields, start, "start")
+    plan = checked_release(fields, start, "start", inputs.notes)
     maps = Maps(fields.domain.own_cells()[0], np.array(scenario.release.dates), plan, np.empty(0), {}, {}, {})
     shared = shared_maps(fields.domain, maps, may_be_parts=True)
     densities += shared.functions(comm, [("release", [date], "start") for date in dates])

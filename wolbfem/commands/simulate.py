@@ -81,7 +81,7 @@ def _run_array(inputs: Inputs, release: ArrayLike, clock: Clock) -> Result:
     stage("Simulating")
     discretization = discretization_for_arrays(inputs)
     fields = discretization.fields
-    plan = checked_release(fields, release, "release")
+    plan = checked_release(fields, release, "release", inputs.notes)
     if largest(fields.comm, plan) > _DENSER * largest(fields.comm, expected_peak(fields)):
         inputs.notes.add("The time steps were chosen for a less dense release. Set release.max_density or time.step.")
     return _run(stating_release(inputs, plan), discretization, plan, (), clock)
