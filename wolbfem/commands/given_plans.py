@@ -21,7 +21,7 @@ from wolbfem.support.errors import InputError
 from wolbfem.support.log import Notes
 from wolbfem.support.parallel import Comm, least, shared_failure
 
-_ROUGHER = 3.0  # noise is about as rough in any order
+_ROUGHER = 3.0  # by squared differences along edges: noise gives about 1, and a lone spike seldom over 2
 
 
 def is_functions(plan: object) -> bool:

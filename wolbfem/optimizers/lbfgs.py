@@ -159,7 +159,9 @@ class _Memory:
         if usable:
             s, y, _ = usable[0]
             curvature = products[y, y]
-            if self._diffuse:  # the preconditioned combination takes its place, as one more vector
+            if self._diffuse:
+                # The combination, once preconditioned, joins the vectors and is the new start. The latest change of
+                # slope is preconditioned too, since the step's scale comes from its product with itself.
                 both = np.array([combination.astype(np.float32) @ vectors, vectors[y]])
                 both = without_local_means(both, entries.node, len(self._feasible.mass), self._diffuse)
                 entries.keep_limits(both)

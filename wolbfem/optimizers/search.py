@@ -126,7 +126,7 @@ class Search:
             wanted = [self.patches.shortfall(plan) for plan in parents]
 
         def change(number: int) -> Array:
-            """Half are of the best plan. The two kinds take turns."""
+            """Of each four, two are of the best plan and two of each parent in turn; the odd ones are warps."""
             random, parent = self._random(1 + state.rounds, number), number // 4 % len(parents) if number % 4 > 1 else 0
             if effort.parents > 1 and number % 2:
                 return warped(self.patches, parents[parent], random)

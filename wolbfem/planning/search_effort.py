@@ -24,7 +24,7 @@ _SCREENING, _WIDE_SCREENING = 15, 25  # evaluations that show which starts take 
 _TINY_STARTS = Stage(_STARTS, _WIDE_SCREENING)
 # On rectangles, as few as one start in twenty leads to the best plan, and it may rank last until its 50th evaluation.
 _THOROUGH_STARTS = Stage(128, 60)
-_PARENTS = 3
+_PARENTS = 3  # of a round's changes: a plan that ranks second or third may be nearer to the best basin
 _SINGLE_CHANGES = 4  # in a round, where they cannot go side by side
 _SETTLING = Stage(2, 40)  # enough to rank the best two changes against the plan that they came from
 # Each pair is for a small problem and a large one. Stages take an even number of plans, which two ranks share.
