@@ -25,7 +25,13 @@ class GisFile(Section):
     file: v.File
     layer: str | None = None
     select: v.Selection = Field(default_factory=dict)
+    exclude: v.Selection = Field(default_factory=dict)
     crs: str | None = None  # for a file that states none
+
+    @classmethod
+    def named_in(cls, section: Section, **changes: Any) -> "GisFile":
+        """The file of a section that has these keys among its own, such as [domain] or [[barrier]]."""
+        return cls.model_construct(**{name: value for name, value in section if name in cls.model_fields} | changes)
 
 
 def as_gis_file(value: Path | GisFile) -> GisFile:
@@ -48,6 +54,7 @@ class DataFile(Section):
     attribute: str | None = None
     layer: str | None = None
     select: v.Selection = Field(default_factory=dict)
+    exclude: v.Selection = Field(default_factory=dict)
     crs: str | None = None
     band: Annotated[int, v.whole(1)] = 1
     kind: Annotated[str, v.choice("density", "count")] = "density"
