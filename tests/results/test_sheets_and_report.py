@@ -97,7 +97,7 @@ def test_the_report_is_one_offline_file_in_plain_words(folder):
     assert all(link.startswith(("data:image/png", "#")) or (folder / link).is_file() for link in links)
     assert [tag for tag, _ in tags].count("script") == 1 and all(name in texts for name in SHOWN_NAMES)
     plain, _, mathematics = "".join(texts).partition("The mathematics")
-    assert not re.search(r"\bJ\b|λ|Λ|infect(ion|ed) ", plain) and "J = 1,234,567" in mathematics
+    assert not re.search(r"\bJ\b|λ|Λ|infect(ion|ed) ", plain) and "Mean J is 400,000" in mathematics
     for words in (
         "Wolbachia reaches 80% in 7 of 10 cases",
         "Release 1,545,000 mosquitoes that carry Wolbachia on 2 dates, from 2027-03-01 to 2027-03-08.",

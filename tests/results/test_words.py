@@ -55,3 +55,20 @@ def test_a_sweep_prints_its_table():
     lines = told({"sweep": rows}, command="sweep", keys=["release.budget"], points=2, finished=2, converged=True)
     assert lines[1].split() == ["release.budget", "objective", "mean_infected", "fate"]
     assert "failed" in lines[2] and lines[3].split() == ["0.5", "2", "50.0%", "holds"]
+
+
+@pytest.mark.parametrize(("chance_before", "is_rounding"), [(0.3, False), (0.68, True)])
+def test_a_miss_is_told_by_its_chance_and_the_rounding_is_blamed_only_if_it_is_the_cause(chance_before, is_rounding):
+    rounded = {
+        "mosquitoes": 10,
+        "points": 1,
+        "spacing": 50.0,
+        "mean_infected": 0.9,
+        "outlook": OUTLOOK | {"chance": 0.2},
+    }
+    rounded |= {"misses_target": True, "missed_before_rounding": not is_rounding, "wanted_chance": 0.5}
+    scenario = plan_summary()["scenario"] | {"objective": {"weight": 1.0, "target": 0.8}}
+    lines = told(rounded_plan=rounded, outlook=OUTLOOK | {"chance": chance_before}, scenario=scenario)
+    (miss,) = [line for line in lines if "MISSES" in line]
+    assert "2 of 10 cases" in lines[0] and "in 20% of the cases" in miss and ("rounding" in miss) == is_rounding
+    assert all("middle values" in line for line in lines if "90.0%" in line)

@@ -8,6 +8,7 @@ import numpy as np
 
 from wolbfem.commands.inputs import Inputs
 from wolbfem.planning.baselines import Baseline, simple_baselines
+from wolbfem.planning.monte_carlo import Sample
 from wolbfem.planning.optimization import Optimization, best_lattices_on, nominal_optimum
 from wolbfem.planning.outlook import BAND, FreshDraws
 from wolbfem.problem.discretization import Discretization
@@ -79,11 +80,10 @@ def add_odds(
     fresh: FreshDraws,
     dates: Sequence[float],
     plan: Array,
+    sample: Sample,
     alternatives: Alternatives,
-) -> Array:
-    """Adds to the summary and the tables. Returns the chance that each node is protected."""
-    stage("Judging the plan on fresh draws")
-    sample = fresh.sample(dates, plan, [row["time"] for row in tables["spread"]])
+) -> None:
+    """Adds the plan's odds to the summary and the tables, from its `sample` at the times of the table `spread`."""
     outlook = summary["outlook"] = fresh.statistics(sample)
     if alternatives.own_draws:
         outlook |= fresh.beside_own_draws(dates, plan, alternatives.own_draws, outlook)
@@ -98,4 +98,3 @@ def add_odds(
     for their_dates in dict.fromkeys(baseline.dates for baseline in alternatives.baselines.values()):
         plans = {name: other.plan for name, other in alternatives.baselines.items() if other.dates == their_dates}
         outlook["baselines"] |= fresh.rough_outlooks(their_dates, plans)
-    return sample.protected

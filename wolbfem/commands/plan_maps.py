@@ -34,12 +34,14 @@ def plan_maps(
     switching: Array | None,
     more_coefficients: dict[str, Array],
     quadratic: QuadraticStates | None = None,
+    expected: dict[str, Array] | None = None,
 ) -> SharedMaps:
-    """From this rank's fields."""
+    """The result's maps, from this rank's fields. Collective."""
     domain, source, comm = fields.domain, inputs.problem.source, inputs.comm
     town, barriers = source.town, tuple(barrier.line for barrier in fields.barriers)
     coefficients, functions = _coefficients(inputs, fields) | more_coefficients, function_maps(inputs.stated, fields)
     own = Maps(domain.own_cells()[0], dates, plan, times, states, coefficients, functions, switching, barriers=barriers)
+    own = replace(own, expected=expected or {})
     if town:
         water = None if town.water is None else town.water.wkb
         place = Place(town.crs.to_wkt(), town.names, tuple(area.wkb for area in town.areas), water)

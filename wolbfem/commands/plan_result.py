@@ -5,11 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from wolbfem.commands.expected_outcome import ExpectedOutcome, expected_outcome
 from wolbfem.commands.inputs import Inputs
 from wolbfem.commands.model_notes import model_notes
 from wolbfem.commands.odds import Alternatives, add_odds, fresh_draws
 from wolbfem.commands.plan_maps import plan_maps
 from wolbfem.commands.record import recorded
+from wolbfem.planning.finish import Optimum
 from wolbfem.planning.optimization import Optimization
 from wolbfem.planning.outcome import upper_equilibrium
 from wolbfem.problem.discretization import Discretization
@@ -24,6 +26,7 @@ from wolbfem.scenario.values import NOT_NEGATIVE, POSITIVE
 from wolbfem.solve.evolution import Task
 from wolbfem.solve.schedule import Schedule
 from wolbfem.support.arrays import Array
+from wolbfem.support.log import stage
 from wolbfem.support.parallel import from_root
 from wolbfem.support.stopping import Clock
 
@@ -54,25 +57,37 @@ def plan_result(
 
     summary = facts | _release_facts(inputs, fields, plan, dates, counts_log=optimization is None)
     summary |= _resolution_facts(inputs, discretization, schedule)
-    fresh = fresh_draws(inputs, discretization)
-    chance = add_odds(summary, tables, fresh, dates, plan, alternatives or Alternatives()) if fresh else None
+    fresh, town = fresh_draws(inputs, discretization), inputs.problem.source.town
+    expected, odds = None, {}
+    if fresh:
+        stage("Judging the plan on fresh draws")
+    if not town and (fresh or len(fields.sets) > 1):
+        expected = expected_outcome(discretization, fresh, dates, plan, times)
+    if fresh:
+        sample = expected.sample if expected else fresh.sample(dates, plan, times.tolist())
+        add_odds(summary, tables, fresh, dates, plan, sample, alternatives or Alternatives())
+        odds["chance"] = sample.protected
+    expected_maps = {}
+    if town:
+        optimum = optimization.optimum if optimization else None
+        expected, expected_maps["release"] = _add_sheets(inputs, discretization, plan, clock, optimum, summary, tables)
+    if expected:
+        tables["expected_spread"] = expected.spread_rows()
+        expected_maps |= expected.maps
+    summary |= _facts_on_stopping(inputs, clock, summary)
+
     states = dict(zip(discretization.system.output_names, outputs.swapaxes(0, 1), strict=True))
     switching = optimization.optimum.point.slope if optimization else None
     quadratic = _quadratic_states(discretization, schedule, frames, plan) if inputs.settings.solver.degree > 1 else None
-    odds = {} if chance is None else {"chance": chance}
-    shared = plan_maps(inputs, fields, np.array(dates), plan, times, states, switching, odds, quadratic)
-    if inputs.problem.source.town:
-        from wolbfem.commands.rounded_plan import rounded_plan
+    shared = plan_maps(inputs, fields, np.array(dates), plan, times, states, switching, odds, quadratic, expected_maps)
+    if town and expected:
         from wolbfem.results.export.neighbourhoods import by_neighbourhood
 
-        optimum = optimization.optimum if optimization else None
-        summary["rounded_plan"], tables["points"] = rounded_plan(
-            inputs, discretization, plan, dates, clock, optimum, facts
-        )
-        tables["neighbourhoods"] = from_root(inputs.comm, lambda: by_neighbourhood(shared.plan_and_outcome()))
+        columns = expected.neighbourhood_columns(inputs.settings.objective.target)
+        tables["neighbourhoods"] = from_root(inputs.comm, lambda: by_neighbourhood(shared.plan_and_outcome(), columns))
     if start := inputs.settings.time.start:
         summary["calendar_dates"] = [date_of(start, date).isoformat() for date in dates]
-        for table, column in (("spread", "time"), ("points", "day")):
+        for table, column in (("spread", "time"), ("expected_spread", "time"), ("points", "day")):
             for row in tables.get(table, ()):
                 row["date"] = date_of(start, row[column]).isoformat()
     return recorded(inputs, fields, command, clock, summary, tables, shared)
@@ -83,6 +98,40 @@ def saved_frames(schedule: Schedule, count: int) -> list[int]:
     dates = schedule.timing.dates if len(schedule.timing.dates) <= _MOST_DATE_FRAMES else ()
     times = [*np.linspace(0, schedule.timing.horizon, count), *dates]
     return sorted({schedule.frame_after(time) for time in times} | {schedule.horizon_frame})
+
+
+def _add_sheets(
+    inputs: Inputs,
+    discretization: Discretization,
+    plan: Array,
+    clock: Clock,
+    optimum: Optimum | None,
+    summary: dict[str, Any],
+    tables: Tables,
+) -> tuple[ExpectedOutcome, Array]:
+    """Adds a town's rounded plan to the summary and the tables. Returns what to expect of it, and its density."""
+    from wolbfem.commands.rounded_plan import rounded_outcome, rounded_plan
+
+    sheets = rounded_plan(inputs, discretization, plan, summary["dates"], clock, optimum, summary)
+    fresh, schedule = fresh_draws(inputs, sheets.discretization), sheets.discretization.schedule(sheets.dates)
+    if fresh:
+        stage("Judging the rounded plan on fresh draws")
+    times = schedule.times[saved_frames(schedule, inputs.settings.time.frames)]
+    expected = expected_outcome(sheets.discretization, fresh, sheets.dates, sheets.density, times)
+    outlook = fresh.statistics(expected.sample) if fresh else None
+    summary["rounded_plan"], tables["points"] = rounded_outcome(inputs, sheets, outlook, summary), sheets.stops
+    return expected, sheets.density
+
+
+def _facts_on_stopping(inputs: Inputs, clock: Clock, summary: dict[str, Any]) -> dict[str, Any]:
+    """The summary's entries for a run that was cut short after any optimiser had finished."""
+    reason = clock.cut_short_by(inputs.comm)
+    if not reason or summary.get("stopped_by"):
+        return {}
+    is_rounding = summary.get("rounded_plan", {}).get("cut_short")
+    unfinished = "rounding the plan" if is_rounding else "comparing the plan with others"
+    inputs.notes.add(f"The run was stopped by {reason} before it had finished {unfinished}. Resume it to finish.")
+    return {"converged": False, "stopped_by": reason, "unfinished": unfinished}
 
 
 def _quadratic_states(

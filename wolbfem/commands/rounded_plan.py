@@ -2,15 +2,16 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from wolbfem.commands.inputs import Inputs
-from wolbfem.commands.odds import fresh_draws
+from wolbfem.planning.baselines import with_fragility
 from wolbfem.planning.finish import Optimum
 from wolbfem.planning.outcome import Outcome, outcomes_of
+from wolbfem.planning.outlook import Outlook
 from wolbfem.planning.rounding.nearest import RoundingRules
 from wolbfem.planning.rounding.objective import CountObjective
 from wolbfem.planning.rounding.plan import RoundedPlan, round_plan, whole_days
@@ -35,6 +36,17 @@ _NOT_REACHED = (
 _LAST_MOMENT = 1e-6  # in days before the horizon, for an instant release
 
 
+@dataclass(frozen=True)
+class Sheets:
+    """The rounded plan, as the teams get it and as the model runs it."""
+
+    stops: list[dict[str, Any]]
+    dates: tuple[float, ...]
+    density: Array
+    discretization: Discretization  # with steps enough for that density
+    facts: dict[str, Any]  # on what is released, for the summary
+
+
 def rounded_plan(
     inputs: Inputs,
     discretization: Discretization,
@@ -43,37 +55,60 @@ def rounded_plan(
     clock: Clock,
     optimum: Optimum | None,
     facts: Mapping[str, Any],
-) -> tuple[Outcome, list[dict[str, Any]]]:
-    """The summary's entry, and the stops. Without an `optimum` the plan is a given one, and keeps its shape."""
+) -> Sheets:
+    """The plan in whole numbers at stops. Without an `optimum` the plan is a given one, and keeps its shape."""
     stage("Rounding the plan")
-    fields, town, goal = discretization.fields, inputs.problem.source.town, inputs.settings.objective
+    fields, town = discretization.fields, inputs.problem.source.town
     assert town
-    target = Target(goal.target, facts.get("wanted_chance") or goal.chance) if goal.target else None
     dates, spent = _days(inputs, dates), fields.feasible().spent(plan)
     rules = _rules(inputs, fields, spent, is_given=optimum is None)
-    spacing, stops = rules.spacing, []
+    spacing, stops, is_cut_short = rules.spacing, [], False
     if spent.any():
         rounded = round_plan(fields, plan, rules, town.outline, inputs.notes)
-        to_reach = target if facts.get("least_budget") else None
+        to_reach = _target(inputs, facts) if facts.get("least_budget") else None
         if optimum and (rules.container or to_reach):
             rounded = _improved(inputs, rounded, optimum, dates, to_reach, clock)
+            is_cut_short = bool(clock.cut_short_by(inputs.comm))
         if not to_reach:
             inputs.notes.add(*rounded.notes_on_loss(spent))
         plan, spacing = rounded.density, rounded.points.spacing
         stops = in_walking_order(rounded.table(dates, town.crs, fields.domain.zones))
 
     mosquitoes = sum(stop["mosquitoes"] for stop in stops)
-    outcome = _judged(inputs, _resolving(discretization, plan), dates, plan, target) | {
+    released = {
         "dates": list(dates),
+        "spent_by_date": [sum(stop["mosquitoes"] for stop in stops if stop["day"] == date) for date in dates],
         "spacing": spacing,
         "points": len({stop["point"] for stop in stops}),
         "stops": len(stops),
         "mosquitoes": mosquitoes,
         "containers": rules.container and mosquitoes // rules.container,
+        "cut_short": is_cut_short,
     }
-    if outcome["misses_target"] and facts.get("least_budget"):
-        inputs.notes.add(_NOT_REACHED)
-    return outcome, stops
+    return Sheets(stops, dates, plan, _resolving(discretization, plan), released)
+
+
+def rounded_outcome(inputs: Inputs, sheets: Sheets, outlook: Outlook | None, before: Outcome) -> Outcome:
+    """The summary's entry `rounded_plan`. `before` is the summary of the plan before it was rounded."""
+    discretization, dates, names = sheets.discretization, sheets.dates, inputs.set_names
+    if "fragility" in before:
+        outcome = with_fragility(discretization, dates, sheets.density, names)
+    else:
+        (outcome,) = outcomes_of(discretization, dates, [sheets.density], names, with_fate=True)
+    outcome |= sheets.facts | ({"outlook": outlook} if outlook else {}) | {"misses_target": False}
+    if target := _target(inputs, before):
+        was_least = bool(before.get("least_budget"))  # which meets the target only to the search's precision
+        outcome["misses_target"] = _misses(outcome, target)
+        outcome["missed_before_rounding"] = not was_least and _misses(before, target)
+        outcome["wanted_chance"] = target.chance or (_EVEN_ODDS if outlook else None)
+        if outcome["misses_target"] and was_least and not outcome["cut_short"]:
+            inputs.notes.add(_NOT_REACHED)
+    return outcome
+
+
+def _target(inputs: Inputs, facts: Mapping[str, Any]) -> Target | None:
+    goal = inputs.settings.objective
+    return Target(goal.target, facts.get("wanted_chance") or goal.chance) if goal.target else None
 
 
 def _improved(
@@ -86,16 +121,6 @@ def _improved(
         shares = objective.infected_by_density(_MARGIN * optimum.point.plan)
         target = replace(target, share=target.assured(shares))
     return rounded.improved(objective, target, lambda: bool(clock.stop_reason(inputs.comm)))
-
-
-def _judged(
-    inputs: Inputs, discretization: Discretization, dates: Sequence[float], plan: Array, target: Target | None
-) -> Outcome:
-    (outcome,) = outcomes_of(discretization, dates, [plan], inputs.set_names, with_fate=True)
-    if fresh := fresh_draws(inputs, discretization):
-        stage("Judging the rounded plan on fresh draws")
-        outcome["outlook"] = fresh.outlook(dates, plan)
-    return outcome | {"misses_target": target is not None and _misses(outcome, target)}
 
 
 def _misses(outcome: Outcome, target: Target) -> bool:

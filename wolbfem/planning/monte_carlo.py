@@ -6,17 +6,29 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from wolbfem.domain.domain import Domain
 from wolbfem.problem.coefficients import Coefficients
 from wolbfem.problem.discretization import Dates, Discretization
 from wolbfem.problem.hierarchy import MeshHierarchy
 from wolbfem.problem.logged import total_density
+from wolbfem.problem.mesh_fields import MeshFields
+from wolbfem.problem.teams import OneTeam
 from wolbfem.problem.time_steps import step_for_draw, with_release_steps
 from wolbfem.solve.evolution import Task
 from wolbfem.support.arrays import Array, Indices
 from wolbfem.support.log import progress
+from wolbfem.support.parallel import reduced
 
 _CHUNK = 16  # draws in memory at once: they fill the lanes in single precision, or twice in double
 _PROTECTED = 0.5  # the infected share above which a place counts as protected
+
+
+@dataclass(frozen=True)
+class Detail:
+    """Where on the mesh a plan's outcome lies."""
+
+    mean_maps: Array  # (times, nodes): the infected share, as a mean over the draws
+    by_zone: Array  # (draws, zones): the mean infected share over each zone of the mesh at the horizon
 
 
 @dataclass(frozen=True)
@@ -26,6 +38,7 @@ class Sample:
     objectives: Array
     spread: Array  # (draws, times): the mean infected share, last at the horizon
     protected: Array  # at each node, the share of the draws in which it is over half infected at the horizon
+    detail: Detail | None = None
 
     @property
     def infected(self) -> Array:
@@ -40,8 +53,9 @@ def sample_outcomes(
     draws: Array,
     times: Sequence[float] = (),
     single_precision: bool = False,
+    in_detail: bool = False,
 ) -> list[Sample]:
-    """For each plan. Its spread is at the `times`, and then at the horizon. Collective.
+    """A sample for each plan. Its spread is at the `times`, and then at the horizon. Collective.
 
     The chunks and their time steps follow from the draws alone, so the answer does not depend on the ranks.
     """
@@ -49,18 +63,22 @@ def sample_outcomes(
     with hierarchy.teams_on(discretization, len(chunks)) as (ours, teams):
         team_plans = [teams.to_team(plan) for plan in plans]
         our_chunks = chunks[teams.number :: teams.count]
-        rows = np.zeros((len(draws), len(plans), len(times) + 2))
-        counts = np.zeros((len(plans), len(ours.fields.weight)))
+        tallies = [_Tally(ours.fields, len(draws), times, in_detail) for _ in plans]
         with teams.working():
             for done, chunk in enumerate(our_chunks):
                 progress(done, len(our_chunks), f"{len(plans)} plan(s) under {len(draws)} draws")
                 for members, group in _by_step(ours, hierarchy.drawn_runs(ours.fields, draws[chunk])):
-                    for number, plan in enumerate(team_plans):
-                        outcomes, protected = _solved(group, dates, plan, times, single_precision)
-                        rows[chunk[members], number] = outcomes
-                        counts[number] += protected
-        rows, counts = teams.total(rows), teams.summed(counts)
-    return [Sample(rows[:, i, 0], rows[:, i, 1:], counts[i] / len(draws)) for i in range(len(plans))]
+                    for tally, plan in zip(tallies, team_plans, strict=True):
+                        tally.add(chunk[members], _resolving(group, plan), dates, plan, single_precision)
+        return [tally.sample(teams) for tally in tallies]
+
+
+def sample_of_sets(discretization: Discretization, dates: Dates, plan: Array, times: Sequence[float]) -> Sample:
+    """A sample in detail, in which the parameter sets take the place of draws. Collective."""
+    fields = discretization.fields
+    tally = _Tally(fields, len(fields.sets), times, in_detail=True)
+    tally.add(np.arange(len(fields.sets)), replace(discretization, runs=fields.sets), dates, plan)
+    return tally.sample(OneTeam(fields.comm))
 
 
 def _chunks(hierarchy: MeshHierarchy, draws: Array) -> list[Indices]:
@@ -83,24 +101,69 @@ def _by_step(discretization: Discretization, runs: Sequence[Coefficients]) -> li
     return groups
 
 
-def _solved(
-    group: Discretization, dates: Dates, plan: Array, times: Sequence[float], single_precision: bool
-) -> tuple[Array, Array]:
-    """For each run, a row of J and the mean shares; and for each node, the number of runs that protect it."""
+def _resolving(group: Discretization, plan: Array) -> Discretization:
+    """The group, with steps short enough for the plan's releases and those of the log."""
     fields = group.fields
     peak = np.maximum(plan.max(axis=0), total_density(fields.logged, len(fields.weight), np.maximum))
-    model = group.system.model
-    time_steps = with_release_steps(group.time_steps, group.runs, peak, group.timing, model.stiff)
-    schedule = replace(group, time_steps=time_steps).schedule(dates)
-    frames, column_of_time = np.unique([*map(schedule.frame_after, times), schedule.horizon_frame], return_inverse=True)
-    protected, frames_in_turn = np.zeros(len(fields.weight)), itertools.cycle(frames)
+    time_steps = with_release_steps(group.time_steps, group.runs, peak, group.timing, group.system.model.stiff)
+    return replace(group, time_steps=time_steps)
 
-    def observe(outputs: Array) -> Array:
-        shares = outputs[:, 0]
-        if next(frames_in_turn) == schedule.horizon_frame:
-            protected[:] += (shares > _PROTECTED).sum(axis=0)
-        return fields.weighted_mean(shares)
 
-    batch = group.batch(group.runs, Task(schedule, frames.tolist()), single_precision)
-    objectives, means = batch.simulate(plan, frames.tolist(), observe)
-    return np.column_stack([objectives, means[:, column_of_time]]), protected
+class _Tally:
+    """One team's part of a plan's sample. Maps are added up as they come, so that no draw's need be kept."""
+
+    def __init__(self, fields: MeshFields, draw_count: int, times: Sequence[float], in_detail: bool) -> None:
+        self._fields, self._times, self._in_detail = fields, times, in_detail
+        self._objectives, self._spread = np.zeros(draw_count), np.zeros((draw_count, len(times) + 1))
+        self._protected = np.zeros(len(fields.weight))
+        if in_detail:
+            self._map_sums = np.zeros((len(times) + 1, len(fields.weight)))
+            self._by_zone = np.zeros((draw_count, len(fields.domain.zones)))
+
+    def add(
+        self, numbers: Indices, group: Discretization, dates: Dates, plan: Array, single_precision: bool = False
+    ) -> None:
+        """Solves the group's runs, which are the draws of these `numbers`."""
+        fields, schedule = self._fields, group.schedule(dates)
+        frame_of_time = np.array([*map(schedule.frame_after, self._times), schedule.horizon_frame])
+        frames, column_of_time = np.unique(frame_of_time, return_inverse=True)
+        frames_in_turn = itertools.cycle(frames)
+        zone_count = self._by_zone.shape[1] if self._in_detail else 0
+
+        def observe(outputs: Array) -> Array:
+            shares, frame = outputs[:, 0], next(frames_in_turn)
+            by_zone = np.zeros((len(shares), zone_count))
+            if self._in_detail:
+                self._map_sums[frame_of_time == frame] += shares.sum(axis=0)
+            if frame == schedule.horizon_frame:
+                self._protected += (shares > _PROTECTED).sum(axis=0)
+                if zone_count:
+                    by_zone = _zone_means(fields.domain, shares)
+            return np.column_stack([fields.weighted_mean(shares), by_zone])
+
+        batch = group.batch(group.runs, Task(schedule, frames.tolist()), single_precision)
+        self._objectives[numbers], means = batch.simulate(plan, frames.tolist(), observe)
+        self._spread[numbers] = means[:, column_of_time, 0]
+        if self._in_detail:
+            self._by_zone[numbers] = means[:, -1, 1:]
+
+    def sample(self, teams: OneTeam) -> Sample:
+        """The sample that the parts of all the teams make up."""
+        count, detail = len(self._objectives), None
+        if self._in_detail:
+            detail = Detail(teams.summed(self._map_sums) / count, teams.total(self._by_zone))
+        protected = teams.summed(self._protected[None])[0] / count
+        return Sample(teams.total(self._objectives), teams.total(self._spread), protected, detail)
+
+
+def _zone_means(domain: Domain, fields: Array) -> Array:
+    """The mean of each nodal field over each zone, or 0 where a zone has no cell. Collective."""
+    mesh = domain.own_cells()[0]
+    measures = mesh.cell_measures()
+
+    def integrals(field: Array) -> Array:
+        in_cells = domain.function(field).x.array[mesh.cells].mean(axis=1)
+        return np.bincount(mesh.zone_of_cell, measures * in_cells, len(mesh.zones))
+
+    totals = reduced(domain.comm, np.array([*map(integrals, (np.ones(fields.shape[1]), *fields))], dtype=float))
+    return np.asarray(totals[1:] / np.where(totals[0] > 0, totals[0], 1))

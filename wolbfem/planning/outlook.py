@@ -19,7 +19,7 @@ from wolbfem.support.arrays import Array, Indices
 
 Outlook = dict[str, Any]
 BAND = {"low": 0.05, "median": 0.5, "high": 0.95}
-_HALF = 0.5  # the infected share whose chance is told, whether or not there is a target
+HALF = 0.5  # the infected share whose chance is told, whether or not there is a target
 _MUCH_WORK = 1.5e6  # of one run: past it, 256 draws of a plan take several seconds
 _ROUGH_STEP_FACTOR = 2.0  # J is then off by a few tenths of a percent, which is about its sampling error
 # A plan is overfitted if it does worse on fresh draws by this many sampling errors, and by this part of J as well.
@@ -44,8 +44,9 @@ class FreshDraws:
     def outlook(self, dates: Dates, plan: Array) -> Outlook:
         return self.statistics(self.sample(dates, plan))
 
-    def sample(self, dates: Dates, plan: Array, times: Sequence[float] = ()) -> Sample:
-        return sample_outcomes(self.hierarchy, self.discretization, dates, [plan], self._draws[0], times)[0]
+    def sample(self, dates: Dates, plan: Array, times: Sequence[float] = (), in_detail: bool = False) -> Sample:
+        draws = self._draws[0]
+        return sample_outcomes(self.hierarchy, self.discretization, dates, [plan], draws, times, in_detail=in_detail)[0]
 
     def rough_outlooks(self, dates: Dates, plans: Mapping[str, Array]) -> dict[str, Outlook]:
         """For plans that are only compared with."""
@@ -115,7 +116,7 @@ def statistics(sample: Sample, parts: Indices, target: float | None) -> Outlook:
         chance, error = _jackknife(np.mean, (sample.infected >= target).astype(float), parts)
         # Draws that all agree show no spread, but cannot tell a chance more finely than one draw does.
         outlook |= {"chance": chance, "chance_error": max(error, 1 / len(parts))}
-    return outlook | {"chance_of_half": float(np.mean(sample.infected >= _HALF))}
+    return outlook | {"chance_of_half": float(np.mean(sample.infected >= HALF))}
 
 
 def _worst_fifth(values: Array) -> float:

@@ -2,8 +2,11 @@
 
 import datetime
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
+
+import numpy as np
 
 from wolbfem.results.maps import Maps
 from wolbfem.results.stored import Tables
@@ -11,6 +14,8 @@ from wolbfem.scenario.calendar import date_of
 
 Summary = Mapping[str, Any]
 HECTARE = 1e4  # in m²
+# The entries of a summary of which a rounded plan has its own.
+_OUTCOME = ("objective", "mean_infected", "fate", "sets", "fragility", "capacity_fragility", "brittle")
 
 
 @dataclass(frozen=True)
@@ -28,6 +33,40 @@ class Contents:
     @property
     def is_fit(self) -> bool:
         return bool(self.summary["command"] == "fit")
+
+    @cached_property
+    def carried_out(self) -> "Contents":
+        """The contents as pages and pictures show them: the plan that is carried out, and its mean over the cases.
+
+        A result that holds no such maps keeps those of the plan before rounding, under its first parameter set.
+        """
+        summary, maps = carried_out(self.summary), self.maps
+        if maps and maps.expected:
+            expected = maps.expected
+            maps = replace(
+                maps,
+                dates=np.array(summary["dates"]),
+                release=expected.get("release", maps.release),
+                times=np.array([row["time"] for row in self.tables["expected_spread"]]),
+                states={"infected": expected["infected"]},
+                coefficients=maps.coefficients | ({"chance": expected["chance"]} if "chance" in expected else {}),
+            )
+        return replace(self, summary=summary, maps=maps)
+
+
+def carried_out(summary: Summary) -> Summary:
+    """The summary of the plan that is carried out, which in a town is the one on the sheets.
+
+    The rounded plan's figures take the place of the others, and the summary as stored is under "before_rounding".
+    """
+    rounded = summary.get("rounded_plan")
+    if not rounded or "before_rounding" in summary:
+        return summary
+    keys = (*_OUTCOME, "dates", "spent_by_date") if "spent_by_date" in rounded else _OUTCOME
+    own = {key: rounded[key] for key in keys if key in rounded}
+    if "outlook" in rounded:
+        own["outlook"] = summary["outlook"] | rounded["outlook"]  # the baselines stay
+    return {**summary, **own, "before_rounding": summary}
 
 
 def calendar_date(summary: Summary, time: float) -> datetime.date | None:

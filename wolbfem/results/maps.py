@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -20,6 +20,7 @@ _FAR = 10  # in the domain's diameters: a point farther off is in other units, o
 _SAME_TIME = 1e-3  # of the horizon: a state is saved at the end of a step, which is seldom a round time
 # How the stored names of states, coefficients and functions begin.
 STATES, COEFFICIENTS, FUNCTIONS = "states/", "ground/", "functions/"  # as saved results have them
+EXPECTED = "expected/"
 
 
 @dataclass(frozen=True)
@@ -67,11 +68,19 @@ class Maps:
     streets: tuple[Array, ...] = ()  # likewise; they are only drawn
     quadratic: QuadraticStates | None = None
     is_sample: bool = False  # of a large result, on a coarser mesh: only to be drawn
+    # Of the plan as it is carried out: "infected" is the mean over the draws or the parameter sets, at the times of the
+    # table `expected_spread`. Where they apply, also its "chance", and a town's rounded "release".
+    expected: dict[str, Array] = field(default_factory=dict)
 
     @property
     def nodal(self) -> dict[str, Array]:
         """Every array whose last axis is the nodes, by the name under which it is stored."""
-        groups = {STATES: self.states, COEFFICIENTS: self.coefficients, FUNCTIONS: self.functions}
+        groups = {
+            STATES: self.states,
+            COEFFICIENTS: self.coefficients,
+            FUNCTIONS: self.functions,
+            EXPECTED: self.expected,
+        }
         named = {prefix + name: values for prefix, group in groups.items() for name, values in group.items()}
         return {"release": self.release} | ({} if self.switching is None else {"switching": self.switching}) | named
 
@@ -103,7 +112,7 @@ class Maps:
 
 def from_nodal(nodal: Mapping[str, Array]) -> dict[str, Any]:
     """The attributes of Maps, from arrays under the names of `Maps.nodal`."""
-    groups = {"states": STATES, "coefficients": COEFFICIENTS, "functions": FUNCTIONS}
+    groups = {"states": STATES, "coefficients": COEFFICIENTS, "functions": FUNCTIONS, "expected": EXPECTED}
     attributes = {attribute: named_under(prefix, nodal) for attribute, prefix in groups.items()}
     return attributes | {"release": nodal["release"], "switching": nodal.get("switching")}
 

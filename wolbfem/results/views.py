@@ -35,8 +35,9 @@ def _pictures(contents: Contents, folder: Path) -> None:
 def _animation(contents: Contents, folder: Path) -> None:
     from wolbfem.results.report.animation import write_animation
 
-    assert contents.maps
-    write_animation(contents.summary, contents.maps, folder / "spread.gif")
+    shown = contents.carried_out
+    assert shown.maps
+    write_animation(shown.summary, shown.maps, folder / "spread.gif")
 
 
 def _gis(contents: Contents, folder: Path) -> None:

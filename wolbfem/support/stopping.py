@@ -13,12 +13,14 @@ from wolbfem.support.parallel import Comm, largest
 
 _SIGNALS = (signal.SIGINT, signal.SIGTERM)
 _SIGNAL_STATUS = 128  # a shell reports death by a signal as this plus its number
+_REASONS = ("", "the time limit", "a signal")
 
 
 class Clock:
     def __init__(self, limit: float | None = None) -> None:
         self._start, self._limit = time.monotonic(), limit or math.inf
         self._signal = 0  # the number of the first one caught
+        self._told = 0  # the number in `_REASONS` of the weightiest that ended some work
 
     @property
     def seconds(self) -> float:
@@ -26,8 +28,16 @@ class Clock:
 
     def stop_reason(self, comm: Comm, sooner: float | None = None) -> str:
         """Collective, so that the ranks agree. `sooner` is a further limit. Empty if there is no reason to stop."""
-        is_late = self.seconds > min(self._limit, sooner or math.inf)
-        return ("", "the time limit", "a signal")[int(largest(comm, 2 if self._signal else is_late))]
+        seconds = self.seconds
+        own = 2 if self._signal else int(seconds > self._limit)
+        is_past_sooner = seconds > (sooner or math.inf)
+        agreed = largest(comm, max(own, 0.5 * is_past_sooner))  # `sooner` ends one stage, and not the run
+        self._told = max(self._told, math.floor(agreed))
+        return _REASONS[math.ceil(agreed)]
+
+    def cut_short_by(self, comm: Comm) -> str:
+        """The reason for which any work so far was told to stop, or else nothing. Collective."""
+        return _REASONS[int(largest(comm, self._told))]
 
     @contextmanager
     def catching_signals(self) -> Iterator[None]:

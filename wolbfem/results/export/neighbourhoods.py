@@ -1,5 +1,6 @@
 """The outcome by neighbourhood."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -9,8 +10,11 @@ from wolbfem.results.maps import Maps
 from wolbfem.support.arrays import Array
 
 
-def by_neighbourhood(maps: Maps) -> list[dict[str, Any]]:
-    """Each cell belongs to the neighbourhood that holds its centre. One too small to hold any has no row."""
+def by_neighbourhood(maps: Maps, more_columns: Mapping[str, Array] | None = None) -> list[dict[str, Any]]:
+    """The table `neighbourhoods`. Each of `more_columns` has a value for each zone of the mesh.
+
+    Each cell belongs to the neighbourhood that holds its centre. One too small to hold any has no row.
+    """
     assert maps.place
     mesh, areas = maps.mesh, maps.mesh.cell_measures()
 
@@ -27,6 +31,7 @@ def by_neighbourhood(maps: Maps) -> list[dict[str, Any]]:
             "hectares": float(area[i] / HECTARE),
             "released": float(released[i]),
             **{column: float(values[i] / area[i]) for column, values in means.items()},
+            **{column: float(values[i]) for column, values in (more_columns or {}).items()},
         }
         for i, name in enumerate(maps.place.names)
         if area[i] > 0

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from wolbfem.results.contents import Summary
+from wolbfem.results.contents import Summary, carried_out
 from wolbfem.results.report import phrases
 from wolbfem.results.report.phrases import counted, day, percent, stated_percent, whole
 from wolbfem.results.report.sheets import Round
@@ -46,24 +46,25 @@ def what_to_do(summary: Summary, rounds: list[Round]) -> Iterator[str]:
     if containers := sum(round_.containers for round_ in rounds):
         stops = f"{counted(containers, 'container')} at {stops}"
     yield f"That is {stops}, about {summary['rounded_plan']['spacing']:g} m apart."
-    if summary["command"] == "budget" and summary["least_budget"] is not None:
+    if summary["command"] == "budget" and summary["least_budget"] is not None and not _is_in_doubt(summary):
         yield f"This is the least stock that was found to reach {stated_percent(summary['target'])}."
 
 
 def what_to_expect(summary: Summary, horizon: float) -> Iterator[str]:
-    """Of the plan as the teams will carry it out."""
-    plan = summary.get("rounded_plan") or summary
-    by = f"By {day(summary, horizon)}"
-    if outlook := plan.get("outlook") or summary.get("outlook"):
-        yield f"{by}, about {percent(outlook['infected_median'])} of the mosquitoes carry Wolbachia."
-        low, high = percent(outlook["infected_low"]), percent(outlook["infected_high"])
-        yield f"In 9 of 10 cases it is between {low} and {high}."
+    """Sentences on the outcome of the plan as the teams will carry it out."""
+    summary = carried_out(summary)
+    expected = f"By {day(summary, horizon)}, {percent((summary.get('outlook') or summary)['mean_infected'])}"
+    expected += " of the mosquitoes carry Wolbachia, on average over the area"
+    if outlook := summary.get("outlook"):
+        yield f"{expected} and over all cases."
+        low, median, high = (percent(outlook[f"infected_{name}"]) for name in ("low", "median", "high"))
+        yield f"In 9 of 10 cases it is between {low} and {high}, and in half of them {median} or more."
     else:
-        yield f"{by}, {percent(plan['mean_infected'])} of the mosquitoes carry Wolbachia, on average over the area."
-        yield f"{phrases.capitalized(afterwards(summary, plan, opening='after that, '))}."
-    if plan.get("misses_target"):
+        yield f"{expected}{' and over the sets of values' if len(summary.get('sets', ())) > 1 else ''}."
+        yield f"{phrases.capitalized(afterwards(summary, summary, opening='after that, '))}."
+    if summary.get("rounded_plan", {}).get("misses_target"):
         target = stated_percent(summary["scenario"]["objective"]["target"])
-        yield f"Rounded to whole numbers at stops, the plan misses the target of {target}."
+        yield f"The plan misses the target of {target}. {phrases.shortfall(summary)}"
     if summary.get("logged") and phrases.release_dates(summary):
         if stopping := (summary.get("outlook") or {}).get("baselines", {}).get("no_release"):
             yield f"With no further release, it {phrases.reaching(stopping)}."
@@ -72,7 +73,10 @@ def what_to_expect(summary: Summary, horizon: float) -> Iterator[str]:
 
 
 def how_sure(summary: Summary) -> Iterator[str]:
-    if not summary.get("converged", True):
+    summary = carried_out(summary)
+    if unfinished := summary.get("unfinished"):
+        yield f"The run was stopped before it had finished {unfinished}."
+    elif not summary.get("converged", True):
         yield "The search for the best plan did not finish, so a better one may exist."
     if outlook := summary.get("outlook"):
         yield from _with_odds(summary, outlook)
@@ -101,12 +105,17 @@ def in_plain_words(parameter: str) -> str:
     return _PARAMETERS.get(parameter, parameter)
 
 
+def _is_in_doubt(summary: Summary) -> bool:
+    """Whether the sheets may hold less than the target needs, or more."""
+    return any(summary["rounded_plan"].get(key) for key in ("misses_target", "cut_short"))
+
+
 def _with_odds(summary: Summary, outlook: Summary) -> Iterator[str]:
     source = "fit the trap counts" if outlook.get("source") == "fit" else "were drawn from the ranges given"
     yield f"The plan was tried in {whole(outlook['draws'])} cases, with values that {source}."
-    rounded = (summary.get("rounded_plan") or {}).get("outlook")
-    if rounded and phrases.reaching(rounded) != phrases.reaching(outlook):
-        yield f"It {phrases.reaching(outlook)}; rounded to whole numbers at stops, it {phrases.reaching(rounded)}."
+    before = summary.get("before_rounding", summary)["outlook"]
+    if phrases.reaching(before) != phrases.reaching(outlook):
+        yield f"It {phrases.reaching(outlook)}; before rounding to stops, it {phrases.reaching(before)}."
     else:
         yield f"It {phrases.reaching(outlook)}."
     if outlook.get("overfitted"):

@@ -39,7 +39,7 @@ def _figures(summary: Summary, maps: Maps, frames: list[int]) -> Iterator[Figure
             figure, (axes,) = drawing.new_figure("", 1, 1, 0.7)
             drawing.draw_curve(axes, maps.mesh, layer.values, color=drawing.ACCENT)
             drawing.mark_barriers(axes, maps.barriers)
-            axes.set(title=layer.title, xlabel="x", ylim=(-0.02, 1.02))
+            axes.set(title=layer.title + layers.of_which_cases(summary, maps), xlabel="x", ylim=(-0.02, 1.02))
         else:
             figure, (axes,) = drawing.new_figure("", 1, 1, drawing.aspect(maps.mesh))
             drawing.draw_maps([(axes, maps, layer)], [image])

@@ -21,16 +21,24 @@ _SECONDS_IN_A_DAY = 86_400
 
 
 def draw_spread(axes: Any, summary: Summary, tables: Tables) -> None:
-    rows = tables["spread"]
+    rows = tables.get("expected_spread") or tables["spread"]
     times = time_axis(axes, summary, [row["time"] for row in rows])
+    is_drawn, has_sets = bool(summary.get("outlook")), len(summary.get("sets", ())) > 1
     if "median" in rows[0]:
-        low, median, high = (_percent(rows, key) for key in ("low", "median", "high"))
-        axes.fill_between(times, low, high, color=ACCENT, alpha=0.18, linewidth=0, label="9 of 10 cases")
-        axes.plot(times, median, color=ACCENT, label="median")
-        axes.plot(times, _percent(rows, "mean_infected"), ":", color=ACCENT, label="middle values")
-    else:
+        band = "9 of 10 cases" if is_drawn else "all sets"
+        low, high = _percent(rows, "low"), _percent(rows, "high")
+        axes.fill_between(times, low, high, color=ACCENT, alpha=0.18, linewidth=0, label=band)
+    if "expected" in rows[0]:
+        label = "mean" if is_drawn or has_sets else "this plan"
+        axes.plot(times, _percent(rows, "expected"), color=ACCENT, marker=".", label=label)
+    elif not is_drawn:
         label = summary["sets"][0]["name"].lstrip("_") if summary.get("sets") else "this plan"
+        label += ", before rounding" if "rounded_plan" in summary else ""
         axes.plot(times, _percent(rows, "mean_infected"), color=ACCENT, marker=".", label=label)
+    if is_drawn:
+        is_unrounded = "rounded_plan" in summary and "expected" not in rows[0]
+        label = "median, before rounding" if is_unrounded else "median"
+        axes.plot(times, _percent(rows, "median"), ":", color=ACCENT, label=label)
     for (label, mean), marker in zip(_other_outcomes(summary).items(), _MARKERS, strict=False):
         # A legend leaves out a label that begins with an underscore.
         axes.plot(times[-1], 100 * mean, marker, color=INK, fillstyle="none", label=label.lstrip("_"), clip_on=False)
@@ -83,9 +91,9 @@ def _other_outcomes(summary: Summary) -> dict[str, float]:
     labels = _BASELINES | ({"no_release": "no further release"} if summary.get("logged") else {})
     if outlook := summary.get("outlook"):
         theirs = outlook.get("baselines", {})
-        return {label: theirs[name]["infected_median"] for name, label in labels.items() if name in theirs}
+        return {label: theirs[name]["mean_infected"] for name, label in labels.items() if name in theirs}
     others: dict[str, Any] = {label: summary.get(f"{name}_mean_infected") for name, label in labels.items()}
     others |= {f"{row['loss']:.0%} fewer survive": row["mean_infected"] for row in summary.get("fragility", ())}
     others |= {f"{row['excess']:.0%} more wild": row["mean_infected"] for row in summary.get("capacity_fragility", ())}
-    others |= {row["name"]: row["mean_infected"] for row in summary.get("sets", ())[1:_MOST_SETS]}
+    others |= {row["name"]: row["mean_infected"] for row in summary.get("sets", ())[:_MOST_SETS]}
     return {label: mean for label, mean in others.items() if mean is not None}

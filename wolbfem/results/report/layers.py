@@ -74,9 +74,17 @@ def outcome_layers(summary: Summary, maps: Maps) -> list[Layer]:
 
 def infected_layer(summary: Summary, maps: Maps, frame: int) -> Layer:
     title = f"{'Wolbachia' if maps.place else 'Infected share'} {phrases.at(summary, maps.times[frame])}"
-    unit = "share of mosquitoes that carry it" if maps.place else "share"
-    unit += ", for the middle values" if summary.get("outlook") else ""
+    unit = ("share of mosquitoes that carry it" if maps.place else "share") + of_which_cases(summary, maps)
     return Layer(title, unit, maps.states["infected"][frame], INFECTED_COLOURS, ticks=_PERCENT_TICKS)
+
+
+def of_which_cases(summary: Summary, maps: Maps) -> str:
+    """The end of a label, which tells what the maps of the infected share stand for."""
+    has_sets = len(summary.get("sets", ())) > 1
+    if maps.expected:
+        return ", mean of all cases" if summary.get("outlook") else ", mean of all sets" if has_sets else ""
+    values = ", for the middle values" if summary.get("outlook") else ", for the first set" if has_sets else ""
+    return values + (", before rounding" if "rounded_plan" in summary else "")
 
 
 def density_layer(maps: Maps, title: str, density: Array) -> Layer:

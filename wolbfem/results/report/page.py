@@ -29,7 +29,8 @@ _FILES = {
     "sheets/blank_traps.csv": "a form for the trap counts, from which wolbfem fit learns the values",
     "points.csv": "every stop, for a spreadsheet",
     "neighbourhoods.csv": "the outcome by neighbourhood",
-    "spread.csv": "the share that carries Wolbachia, over time",
+    "expected_spread.csv": "the share that carries Wolbachia over time, as in the graph",
+    "spread.csv": "the share over time, before any rounding to stops",
     "sensitivity.csv": "how much of the doubt each unknown causes",
     "chance_by_stock.csv": "the chance of reaching the target with more or fewer mosquitoes",
     "parameters.csv": "each fitted parameter, before and after the traps",
@@ -41,8 +42,8 @@ _FILES = {
     "fit.png": "the traps against the model in one picture",
     "plan.png": "the plan and its outcome in one picture",
     "spread.gif": "the spread as an animation",
-    "plan.tif": "the release on each date, for a GIS",
-    "chance.tif": "the chance that each place is protected, for a GIS",
+    "plan.tif": "the release on each date before rounding, for a GIS",
+    "chance.tif": "the chance that each place is protected, before rounding, for a GIS",
     "zones.geojson": "the release areas as polygons, for a GIS",
     "state.pvd": "the spread, for ParaView",
     "release.pvd": "the releases, for ParaView",
@@ -58,18 +59,20 @@ def write_report(contents: Contents, folder: Path, others: set[str]) -> None:
         return
     assert maps
     template, values_of = _PAGES[summary["command"]]
+    shown = contents.carried_out
+    assert shown.maps
     present = others | {"summary.json"}
     write_from_template(
         template,
         folder / "report.html",
-        s=summary,
+        s=shown.summary,
         tables=contents.tables,
         title=phrases.town_name(summary) if maps.place else PurePath(summary["scenario"]["traps"]["file"]).stem,
-        **_basemap(maps),
+        **_basemap(shown.maps),
         assumptions=list(assumptions.in_words(summary, maps)),
         settings=list(assumptions.settings(summary)),
         files={name: use for name, use in _FILES.items() if name.partition("/")[0] in present},
-        **values_of(contents),
+        **values_of(shown),
     )
 
 

@@ -2,7 +2,7 @@
 
 from pathlib import PurePath
 
-from wolbfem.results.contents import Summary, calendar_date
+from wolbfem.results.contents import Summary, calendar_date, carried_out
 
 _LASTING = ("takes over", "spreads", "holds")
 _FATES = {
@@ -136,7 +136,33 @@ def setbacks(summary: Summary) -> list[tuple[str, Summary]]:
     """What might go wrong, each with its outcome."""
     fewer = [(f"{row['loss']:.0%} fewer survive release", row) for row in summary.get("fragility", ())]
     more = summary.get("capacity_fragility", ())
-    return fewer + [(f"there are {row['excess']:.0%} more wild mosquitoes", row) for row in more]
+    found = fewer + [(f"there are {row['excess']:.0%} more wild mosquitoes", row) for row in more]
+    if "fragility" not in summary.get("rounded_plan", summary):
+        return [(f"{setback} (for the plan before rounding)", row) for setback, row in found]
+    return found
+
+
+def shortfall(summary: Summary) -> str:
+    """How the plan on the sheets misses its target, as sentences. The rounding is named only if it is the cause."""
+    rounded, target = summary["rounded_plan"], summary["scenario"]["objective"]["target"]
+    wanted = rounded.get("wanted_chance")
+
+    def attained(plan: Summary) -> str:
+        if outlook := plan.get("outlook"):
+            return f"reaches it in {percent(outlook['chance'])} of the cases"
+        if wanted and (sets := plan.get("sets")):
+            return f"reaches it under {sum(row['mean_infected'] >= target for row in sets)} of {len(sets)} sets"
+        return f"reaches {share(plan['mean_infected'])}"
+
+    text = f"It {attained(rounded)}"
+    if wanted and (rounded.get("outlook") or rounded.get("sets")):
+        text += f", and needs to in {stated_percent(wanted)}"
+    if rounded.get("cut_short"):
+        return f"{text}. The run was stopped before the rounding was finished."
+    if rounded.get("missed_before_rounding") is False:
+        before = attained(summary.get("before_rounding", summary))
+        return f"{text}. The cause is the rounding to whole numbers at stops: without that, it {before}."
+    return f"{text}."
 
 
 def is_brittle(summary: Summary) -> bool:
@@ -145,6 +171,8 @@ def is_brittle(summary: Summary) -> bool:
 
 
 def headline(summary: Summary) -> str:
+    """The verdict on the plan as it is carried out."""
+    summary = carried_out(summary)
     # To a town's planner, "the infection" is dengue.
     subject, region = ("Wolbachia", "area") if "rounded_plan" in summary else ("The infection", "domain")
     sets = summary.get("sets", ())

@@ -15,6 +15,7 @@ _GRAPH_ASPECT, _FLATTEST_GRAPH = 0.8, 0.55  # height over width: by itself, and 
 
 
 def plan_figure(contents: Contents) -> Figure | None:
+    contents = contents.carried_out
     summary, maps = contents.summary, contents.maps
     if maps is None:
         return None
@@ -75,5 +76,5 @@ def _draw_infected_profiles(axes: Any, summary: Summary, maps: Maps) -> None:
         chance = maps.coefficients["chance"]
         drawing.draw_curve(axes, maps.mesh, chance, color=drawing.INK, ls="--", label="chance of over half")
     drawing.mark_barriers(axes, maps.barriers)
-    axes.set(title="Infected share along x", ylim=(-0.02, 1.02))
+    axes.set(title=f"Infected share along x{layers.of_which_cases(summary, maps)}", ylim=(-0.02, 1.02))
     drawing.legend_below(axes)

@@ -8,7 +8,7 @@ import numpy as np
 
 from wolbfem.results.contents import Contents, Summary
 from wolbfem.results.maps import Maps
-from wolbfem.results.report import advice, charts, layers, phrases, svg, words
+from wolbfem.results.report import advice, charts, layers, phrases, plan_words, svg
 from wolbfem.results.report.pictures import chart_as_png
 from wolbfem.results.report.sheets import rounds_of
 
@@ -18,12 +18,15 @@ _SAME_TIME = 1e-9  # of the horizon
 
 
 def plan_page(contents: Contents) -> dict[str, Any]:
+    """The template's values, from the contents of the plan as it is carried out."""
     summary, tables, maps = contents.summary, contents.tables, contents.maps
     assert maps
     rounds = rounds_of(contents)
     released_in: Counter[str] = Counter()  # at the stops, so that the page's tables agree
     for stop in tables.get("points", ()):
         released_in[stop["neighbourhood"]] += stop["mosquitoes"]
+    spread, column = ("expected_spread", "expected") if maps.expected else ("spread", "mean_infected")
+    means = [row[column] for row in tables[spread]]
     graphs = {"spread": charts.draw_spread}
     if tables.get("chance_by_stock"):
         graphs["chance_by_stock"] = charts.draw_chance_by_stock
@@ -37,12 +40,13 @@ def plan_page(contents: Contents) -> dict[str, Any]:
         "horizon": phrases.day(summary, maps.times[-1]),
         "rounds": rounds,
         "released_in": released_in,
-        "slider": _slider(summary, maps, [row["mean_infected"] for row in tables["spread"]]),
+        "slider": _slider(summary, maps, means),
+        "of_which_cases": layers.of_which_cases(summary, maps),
         "release_maps": [_map(maps, layer) for layer in layers.release_layers(summary, maps)],
         "chance_maps": [_map(maps, layer) for layer in layers.outcome_layers(summary, maps)[1:]],
         "graphs": {name: svg.data_address(chart_as_png(draw, contents)) for name, draw in graphs.items()},
         "advice": advice,
-        "figures": list(words.plan_in_numbers(summary, tables)),
+        "figures": list(plan_words.plan_in_numbers(summary, tables)),
     }
 
 
@@ -66,7 +70,7 @@ def _slider(summary: Summary, maps: Maps, means: list[float]) -> dict[str, Any]:
         time = maps.times[frame]
         entry = {
             "when": phrases.capitalized(phrases.day(summary, time)),
-            "text": f"{phrases.percent(means[frame])} carry Wolbachia",
+            "text": f"{phrases.percent(means[frame])} carry Wolbachia{layers.of_which_cases(summary, maps)}",
             "spread": svg.image(maps, layers.infected_layer(summary, maps, frame)),
             "release": None,
         }

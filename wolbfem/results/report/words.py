@@ -1,22 +1,17 @@
 """What each command prints. A new command adds a function, and a row of `_DESCRIPTIONS` at the end."""
 
 import itertools
-import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
 from wolbfem.results.contents import Summary
 from wolbfem.results.report import phrases
 from wolbfem.results.report.fit_words import describe_fit
-from wolbfem.results.report.phrases import counted, moment, number, percent, share
+from wolbfem.results.report.phrases import number, share
+from wolbfem.results.report.plan_words import describe_budget, describe_plan
 from wolbfem.results.stored import Tables
-from wolbfem.scenario.risks import RISKS
 
-_MOST_DATES = 24  # listed one by one; more would push the verdict off the screen
-_MOST_SWEEP_ROWS = 60  # likewise
-_MOST_CAUSES = 4  # of variance; the table has all
-_BETTER_ODDS = 0.1  # a difference in chance that shows in the odds as they are told
-_AS_GOOD = 5e-4  # a relative difference in J that would print as 0.0%
+_MOST_SWEEP_ROWS = 60  # more would push the verdict off the screen
 _SWEEP_COLUMNS = ("objective", "mean_infected", "chance", "fate", "budget_used", "converged")
 
 
@@ -24,188 +19,6 @@ def describe(summary: Summary, tables: Tables) -> list[str]:
     """Lines of text, the verdict first."""
     lines = list(_DESCRIPTIONS[summary["command"]](summary, tables))
     return lines + (["Lengths are in metres, and times in days."] if summary.get("units") else [])
-
-
-def _plan(s: Summary, tables: Tables) -> Iterator[str]:
-    yield f"{phrases.headline(s)}."
-    yield from plan_in_numbers(s, tables, most_dates=_MOST_DATES)
-
-
-def plan_in_numbers(s: Summary, tables: Tables, most_dates: int = 1) -> Iterator[str]:
-    """Lists the dates one by one, if there are at most `most_dates`."""
-    if outlook := s.get("outlook"):
-        yield from _outlook(s, outlook)
-    yield _at_horizon(s, tables["spread"][-1]["time"])
-    yield from _releases(s, most_dates)
-    for row in s.get("sets", ()):
-        yield f"Under {row['name']}: {_outcome(s, row)}."
-    yield from _comparisons(s)
-    for setback, row in phrases.setbacks(s):
-        yield f"If {setback}: {_outcome(s, row)}."
-    if "converged" in s:
-        yield from _optimality(s)
-    if (rounded := s.get("rounded_plan")) and rounded["mosquitoes"]:
-        yield from _rounded(s, rounded)
-
-
-def _outcome(s: Summary, row: Summary) -> str:
-    return f"{share(row['mean_infected'])} infected, J = {number(row['objective'])}; {phrases.afterwards(s, row)}"
-
-
-def _at_horizon(s: Summary, horizon: float) -> str:
-    """The share is a mean over the domain, which is that of all mosquitoes only where the capacity is even."""
-    over = "the domain"
-    if not isinstance(s["scenario"]["objective"]["weight"], float):
-        over += " by objective.weight"
-    if len(s.get("sets", ())) > 1:
-        over += " and over the parameter sets"
-    when = f"at the horizon, {moment(s, horizon)}," if s.get("start") else "at the horizon"
-    if s.get("outlook"):
-        when = f"for the middle values, {when}"
-    objective = f"J = {number(s['objective'])}"
-    if s.get("objective_since") is not None:
-        objective += f", as a mean over time since {moment(s, s['objective_since'])}"
-    infected = f"the infected share is {share(s['mean_infected'])}, averaged over {over}"
-    return f"{phrases.capitalized(when)} {infected}, and {objective}."
-
-
-def _releases(s: Summary, most_dates: int) -> Iterator[str]:
-    dates, spent = s["dates"], s["spent_by_date"]
-    if logged := s.get("logged"):
-        made = f"{number(logged['released'])} already released on {counted(logged['dates'], 'date')}"
-        yield f"The log has {made}, the last {phrases.at(s, logged['last'])}."
-        if not phrases.release_dates(s):
-            yield "No further release is planned."
-            return
-    when = phrases.at(s, dates[0]) if len(dates) == 1 else f"over {len(dates)} dates"
-    if len(dates) > most_dates:
-        when += f", from {moment(s, dates[0])} to {moment(s, dates[-1])}"
-    yield f"The plan releases {number(sum(spent))}{' more' if logged else ''} {when}."
-    if 1 < len(dates) <= most_dates:
-        yield from (f"  {moment(s, date)}: {number(amount)}" for date, amount in zip(dates, spent, strict=True))
-
-
-def _outlook(s: Summary, outlook: Summary) -> Iterator[str]:
-    source = "the fit" if outlook.get("source") == "fit" else "the stated ranges"
-    mean = f"{share(outlook['mean_infected'])} ± {share(outlook['mean_infected_error'])}"
-    band = f"{percent(outlook['infected_low'])} to {percent(outlook['infected_high'])}"
-    yield f"Over {outlook['draws']:,} fresh draws from {source} (each ± is a sampling error):"
-    yield f"  The infected share at the horizon is {mean} on average, and {band} in 9 of 10 cases."
-    yield from (f"  {line}" for line in _risk_figures(outlook))
-    if outlook.get("overfitted"):
-        fitted, risk = outlook["fitted"], RISKS[outlook["risk"]]
-        own = f"{risk.label} is {number(fitted[risk.outlook_key])}"
-        yield (
-            f"The plan is FITTED TO ITS OWN {fitted['draws']} DRAWS, and does worse on fresh ones: on its "
-            f"own, {own}. Trust the figures above, and raise uncertainty.draws for a better plan."
-        )
-    for name, theirs in outlook.get("baselines", {}).items():
-        figures = f"{share(theirs['mean_infected'])} infected and J = {number(theirs['mean_objective'])} on average"
-        yield f"{phrases.baseline_label(s, name)} {phrases.reaching(theirs)}: {figures}."
-    if s["command"] == "optimize" and (nominal := outlook.get("baselines", {}).get("nominal")):
-        (target, our_chance), (_, their_chance) = map(phrases.target_and_chance, (outlook, nominal))
-        if their_chance > our_chance + _BETTER_ODDS:
-            aim = RISKS[outlook["risk"]].aim
-            yield (
-                f"This plan is made to do well {aim}, and not to reach {phrases.stated_percent(target)}. For the stock "
-                "that reaches a target with a stated chance, run budget."
-            )
-    if causes := sorted(s.get("sensitivity") or (), key=lambda row: -row["share"])[:_MOST_CAUSES]:
-        listed = ", ".join(f"{row['parameter']} {percent(row['share'])}" for row in causes)
-        yield f"What to measure first, by share of the outcome's variance: {listed}."
-
-
-def _risk_figures(outlook: Summary) -> Iterator[str]:
-    def estimate(key: str) -> str:
-        """To the digits that its error leaves."""
-        value, error = outlook[key], outlook[f"{key}_error"]
-        digits = 1 - math.floor(math.log10(error)) if error > 0 else None
-        return f"{number(value) if digits is None else number(round(value, digits))} ± {number(round(error, digits))}"
-
-    if outlook.get("chance") is not None:
-        chance = f"{share(outlook['chance'])} ± {share(outlook['chance_error'])}"
-        yield f"The chance of reaching {phrases.stated_percent(outlook['target'])} is {chance}."
-    yield f"Mean J is {estimate('mean_objective')}; over the worst fifth, {estimate('worst_fifth_objective')}."
-
-
-def _comparisons(s: Summary) -> Iterator[str]:
-    if (s.get("outlook") or {}).get("baselines"):  # already told, with their odds
-        return
-    labels = {"uniform": "Spread evenly, the same stock", "lattice": phrases.BASELINES["lattice"]}
-    if s.get("logged"):
-        labels["no_release"] = phrases.baseline_label(s, "no_release")
-    for name, label in labels.items():
-        if (theirs := s.get(f"{name}_objective")) is not None:
-            outcome = f"{share(s[f'{name}_mean_infected'])} infected and J = {number(theirs)}"
-            yield f"{label} gives {outcome}; {_comparison(s['objective'], theirs)}."
-
-
-def _comparison(ours: float, theirs: float) -> str:
-    """J may be negative, or 0, under a cost of the user's own."""
-    gain = theirs - ours
-    if abs(gain) <= _AS_GOOD * abs(theirs):
-        return "this plan is as good"
-    direction = "lower" if gain > 0 else "higher"
-    if ours > 0 and theirs > 0:
-        return f"this plan's is {abs(gain) / theirs:.1%} {direction}"
-    return f"this plan's is {direction} by {number(abs(gain))}"
-
-
-def _optimality(s: Summary) -> Iterator[str]:
-    """What one more mosquito is worth, and how near the plan is to an optimum."""
-    best_date = max(s["date_multipliers"])
-    if s["command"] == "budget":  # its objective is the uninfected share
-        gain = number(best_date / s["total_weight"])
-        yield f"One more mosquito would raise the mean infected share by {gain}, at the margin."
-    elif s["multiplier"] > 0:
-        yield f"One more mosquito would lower J by {number(s['multiplier'])} (λ), at the margin."
-    elif best_date > 0:
-        yield f"One more mosquito on the best date would lower J by {number(best_date)} (λ)."
-    elif s["budget_used"] > 0:
-        yield "One more mosquito is worth nothing (λ = 0): the budget is not what limits this plan."
-    effort = f"residual Λ = {s['residual']:.2g} after {s['evaluations']} evaluations"
-    if not s["converged"]:
-        cause = f"stopped by {s['stopped_by']}" if s["stopped_by"] else "no step made further progress"
-        yield f"NOT CONVERGED ({cause}): {effort}. This is the best plan so far."
-    elif s["least_curvature"] is not None:
-        is_flat = s["least_curvature"] < 0 and s["point"] != "saddle"
-        aside = ", which at this plan's scale is flat, as when a patch can slide" if is_flat else ""
-        yield f"Converged: {effort}. The least curvature is {number(s['least_curvature'])}{aside}: a {s['point']}."
-    elif s["point"]:
-        yield f"Converged: {effort}. No change is left that could lower J: a local minimum."
-    else:
-        yield f"Converged: {effort}."
-
-
-def _rounded(s: Summary, rounded: Summary) -> Iterator[str]:
-    stock = f"{rounded['mosquitoes']:,} whole mosquitoes"
-    if rounded.get("containers"):
-        stock = f"{rounded['mosquitoes']:,} mosquitoes in {counted(rounded['containers'], 'container')}"
-    places = f"{counted(rounded['points'], 'point')} {rounded['spacing']:g} m apart"
-    if rounded.get("stops", rounded["points"]) != rounded["points"]:
-        places += f" ({rounded['stops']:,} stops in all)"
-    yield f"Rounded to {stock} at {places}: {_outcome(s, rounded)}."
-    if rounded.get("outlook"):
-        yield f"  The rounded plan {phrases.reaching(rounded['outlook'])}."
-    if rounded.get("misses_target"):
-        yield "  The rounded plan MISSES THE TARGET."
-
-
-def _budget(s: Summary, tables: Tables) -> Iterator[str]:
-    goal = f"{share(s['target'])} infected by the horizon"
-    if s.get("wanted_chance"):
-        goal += f" with a chance of {phrases.stated_percent(s['wanted_chance'])}"
-    if s["least_budget"] is not None:
-        yield f"The least stock found to reach {goal} is {number(s['least_budget'])}."
-        yield from _plan(s, tables)
-        return
-    reach = phrases.reaching(s["outlook"]) if s.get("outlook") else f"reaches {share(s['mean_infected'])}"
-    if s.get("stopped_by"):
-        yield f"NOT CONVERGED (stopped by {s['stopped_by']}): no stock has yet been found to reach {goal}."
-        yield f"The plan so far {reach}."
-    else:
-        yield f"No stock reaches {goal} under these caps."
-        yield f"Releasing all that they allow {reach}."
 
 
 def _analysis(s: Summary, tables: Tables) -> Iterator[str]:
@@ -296,9 +109,9 @@ def _mesh(s: Summary, tables: Tables) -> Iterator[str]:
 
 
 _DESCRIPTIONS: dict[str, Callable[[Summary, Tables], Iterator[str]]] = {
-    "simulate": _plan,
-    "optimize": _plan,
-    "budget": _budget,
+    "simulate": describe_plan,
+    "optimize": describe_plan,
+    "budget": describe_budget,
     "sweep": _sweep,
     "analyze": _analysis,
     "verify": _verification,

@@ -9,6 +9,6 @@ if (slider) {
   };
   slider.addEventListener("input", show);
   slider.hidden = false;
-  slider.value = 0;
+  slider.value = slider.max;
   show();
 }
