@@ -15,7 +15,13 @@ from wolbfem.cli.progress import showing_progress
 from wolbfem.models.base import own_parameters
 from wolbfem.scenario.toml import parse_value
 from wolbfem.support.errors import InputError, SolverError
-from wolbfem.support.parallel import WORLD, abort_on_uncaught_errors, refuse_foreign_launcher, shared_failure
+from wolbfem.support.parallel import (
+    WORLD,
+    abort_on_uncaught_errors,
+    aborting_unless_shared,
+    refuse_foreign_launcher,
+    shared_failure,
+)
 
 FAILED, BAD_INPUT, NOT_CONVERGED = 1, 2, 3
 _FUNCTIONS = {"budget": "least_budget"}  # where a command's function has another name
@@ -62,11 +68,12 @@ def run(
 
 @contextmanager
 def reporting_errors(path: Path | None = None) -> Iterator[None]:
-    """Our own errors reach all ranks, so all can leave in good order. Any other aborts the job."""
+    """Print an error of ours that reached all ranks, and leave in good order. Any other error aborts the job."""
     abort_on_uncaught_errors()
     try:
         refuse_foreign_launcher()
-        yield
+        with aborting_unless_shared(WORLD):
+            yield
     except InputError as error:
         for problem in error.problems:
             is_named = path is None or str(path) in problem or problem.startswith(_NOT_THE_SCENARIOS)

@@ -16,7 +16,7 @@ from wolbfem.scenario.scenario import Scenario, without_lattice
 from wolbfem.scenario.schema import OptimizerSection
 from wolbfem.support.errors import InputError
 from wolbfem.support.log import stage
-from wolbfem.support.parallel import Comm, from_root, on_root, prepare_process
+from wolbfem.support.parallel import Comm, aborting_unless_shared, from_root, on_root, prepare_process
 from wolbfem.support.stopping import Clock
 
 Folder = str | os.PathLike[str]
@@ -65,7 +65,7 @@ def run_command(
     folder, clock = output.folder, Clock(optimizer.time_limit if optimizer else None)
     if output.resume and (output.overwrite or folder is None):
         raise InputError("resume: needs an output folder, and cannot go with overwrite")
-    with prepare_process(), clock.catching_signals() if optimizer else nullcontext():
+    with prepare_process(), aborting_unless_shared(comm), clock.catching_signals() if optimizer else nullcontext():
         if folder:
             on_root(comm, lambda: check_folder(folder, output.overwrite, name if optimizer else "", output.resume))
         result = work(clock)

@@ -28,8 +28,9 @@ from wolbfem.scenario.ranges import MAX_POINTS, swept_values
 from wolbfem.scenario.scenario import Scenario
 from wolbfem.support.errors import InputError
 from wolbfem.support.log import log
-from wolbfem.support.parallel import WORLD, Comm, from_root, on_root, shared_failure, teams
+from wolbfem.support.parallel import WORLD, Comm, from_root, on_root
 from wolbfem.support.stopping import Clock
+from wolbfem.support.teams import Teams
 
 _MOST_DRAWN = 24  # points whose plans are kept, to be shown side by side
 _MOST_NOTES, _MOST_NAMED = 20, 3  # notes in the summary, and points that one names: what fits a screen
@@ -81,10 +82,12 @@ def _sweep(
     waiting = [number for number in range(len(points)) if number not in rows]
     notes, new_rows, new_maps, read = from_root(comm, store.notes), {}, dict[int, Maps](), set(files)
     # Each point is solved apart from the others, so its answer does not depend on which team had which.
-    with teams(comm, len(waiting)) as (team, tasks), shared_failure(comm):
+    teams = Teams(comm, len(waiting))
+    team = teams.comm
+    with teams.working():
         if team.size < comm.size:
             log.info("Teams of ranks share the points. This log follows one team; sweep.csv has the rows of all.")
-        for number in (waiting[task] for task in tasks):
+        for number in (waiting[task] for task in teams.dealt(len(waiting))):
             result = _run_point(scenarios[number], model, team, clock)
             if clock.stop_reason(team) and not result.converged:
                 break

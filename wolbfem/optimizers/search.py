@@ -18,7 +18,8 @@ from wolbfem.optimizers.patches import Patches
 from wolbfem.optimizers.starts import changed, fresh_start, warped
 from wolbfem.support.arrays import Array
 from wolbfem.support.log import progress
-from wolbfem.support.parallel import Comm, shared_failure, teams
+from wolbfem.support.parallel import Comm, shared_failure
+from wolbfem.support.teams import Teams
 
 _TOLERANCE = 3e-3  # of the residual: the coarse mesh is no more accurate than this
 _GAIN = 1e-3  # of J: plans that differ by less count as one
@@ -169,11 +170,13 @@ class Search:
         width = space.screening.width if screens else 1
         largest_team = max(1, len(space.ids) // _LEAST_NODES) if self.divide else 1
         team_count = max(math.ceil(len(tasks) / width), math.ceil(self.comm.size / largest_team))
-        with teams(self.comm, team_count) as (team, numbers), shared_failure(self.comm):
+        teams = Teams(self.comm, team_count)
+        team = teams.comm
+        with teams.working():
             part = Part(space.objective, space.screening, space.feasible, slice(None))
             if self.divide and team.size > 1:
                 part = self.divide(team)
-            for some in itertools.batched(range(numbers.start, len(tasks), numbers.step), width):
+            for some in itertools.batched(teams.dealt(len(tasks)), width):
                 if not self.should_stop(part.feasible.comm) or (must_find and 0 in some):
                     outcomes = self._descend_some(team, part, [tasks[number] for number in some], evaluations, screens)
                     found += [

@@ -12,7 +12,6 @@ from wolbfem.problem.definition import Numerics
 from wolbfem.problem.mesh_fields import MeshFields
 from wolbfem.problem.objective import RiskObjective
 from wolbfem.problem.risk import Risk
-from wolbfem.problem.teams import OneTeam
 from wolbfem.solve.batch import Batch, Scheme
 from wolbfem.solve.equation import Equation, Run
 from wolbfem.solve.evolution import Task
@@ -21,6 +20,7 @@ from wolbfem.solve.split.chebyshev import lane_count
 from wolbfem.solve.split.scheme import SplitScheme
 from wolbfem.support.arrays import Array
 from wolbfem.support.errors import SolverError
+from wolbfem.support.teams import Teams
 
 PlanOn = Callable[[MeshFields], Array]  # one plan, on any mesh
 Dates = Sequence[float] | None  # None for the scenario's own
@@ -74,7 +74,7 @@ class Discretization:
         self,
         dates: Dates = None,
         anchor: Anchor | None = None,
-        teams: OneTeam | None = None,
+        teams: Teams | None = None,
         single_precision: bool = False,
     ) -> RiskObjective:
         runs = self.runs[teams.share(len(self.runs))] if teams else self.runs

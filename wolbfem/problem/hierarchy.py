@@ -17,12 +17,12 @@ from wolbfem.problem.logged import total_density
 from wolbfem.problem.mesh_fields import MeshFields, aggregated_fields, evaluate_fields
 from wolbfem.problem.mesh_sizes import choose_mesh_sizes, typical_cell_size
 from wolbfem.problem.risk import Mean
-from wolbfem.problem.teams import OneTeam, Teams
 from wolbfem.problem.time_steps import choose_time_steps
 from wolbfem.problem.uncertainty import OPTIMIZER_STREAM
 from wolbfem.support.arrays import Array
 from wolbfem.support.log import Notes
-from wolbfem.support.parallel import SELF, Comm, shared_failure, teams
+from wolbfem.support.parallel import SELF, Comm, shared_failure
+from wolbfem.support.teams import Teams
 
 Peak = Callable[[MeshFields], Array]  # the densest release that the time steps must resolve, on any mesh
 _FIRST_DRAWS = 16  # as many as are solved side by side in single precision, and enough to tell basins apart
@@ -136,21 +136,22 @@ class MeshHierarchy:
         return tuple(coefficients_of(system, run, self.problem.timing.horizon) for run in runs)
 
     @contextmanager
-    def teams_on(self, discretization: Discretization, most: int) -> Iterator[tuple[Discretization, OneTeam]]:
+    def teams_on(self, discretization: Discretization, most: int) -> Iterator[tuple[Discretization, Teams]]:
         """The ranks in at most so many teams; and the discretisation on this team's copy of the mesh, for its sets."""
         everyone = discretization.fields
-        most = min(most, self.comm.size * _MOST_REPLICATED_NODES // everyone.nodes.size)
-        if min(self.comm.size, most) <= 1:
-            yield replace(discretization, runs=everyone.sets), OneTeam(self.comm)
+        teams = Teams(self.comm, min(most, self.comm.size * _MOST_REPLICATED_NODES // everyone.nodes.size))
+        if teams.count == 1:
+            yield replace(discretization, runs=everyone.sets), teams
             return
         coarsening = self.coarsening_of(everyone)
-        with teams(self.comm, most) as (team, tasks):
-            with shared_failure(self.comm):
-                is_alone = team.size == 1
-                fields = self.fields(coarsening, SELF) if is_alone else self._evaluate(team, self.mesh_size, coarsening)
-                scheme = make_scheme(fields, self.numerics, discretization.time_steps.step)
-            ours = replace(discretization, fields=fields, runs=fields.sets, scheme=scheme)
-            yield ours, Teams(everyone.nodes, fields.nodes, tasks.start, tasks.step)
+        with teams.working():
+            is_alone = teams.comm.size == 1
+            fields = (
+                self.fields(coarsening, SELF) if is_alone else self._evaluate(teams.comm, self.mesh_size, coarsening)
+            )
+            scheme = make_scheme(fields, self.numerics, discretization.time_steps.step)
+        teams.link_partitions(everyone.nodes.ids, fields.nodes.ids)
+        yield replace(discretization, fields=fields, runs=fields.sets, scheme=scheme), teams
 
     def keep_only(self, fields: MeshFields) -> None:
         """Frees the other meshes."""

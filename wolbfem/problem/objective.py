@@ -4,20 +4,18 @@ import numpy as np
 
 from wolbfem.problem.nodes import Nodes
 from wolbfem.problem.risk import Mean, Risk
-from wolbfem.problem.teams import OneTeam
 from wolbfem.solve.batch import Batch
 from wolbfem.support.arrays import Array
 from wolbfem.support.parallel import reduced
+from wolbfem.support.teams import Teams
 
 
 class RiskObjective:
     """`batch` holds the runs of this rank's team, on its `nodes`. All teams together have `run_count`."""
 
-    def __init__(
-        self, batch: Batch, risk: Risk, nodes: Nodes, teams: OneTeam | None = None, run_count: int = 0
-    ) -> None:
+    def __init__(self, batch: Batch, risk: Risk, nodes: Nodes, teams: Teams | None = None, run_count: int = 0) -> None:
         self.batch, self._risk, self._nodes = batch, risk, nodes
-        self._teams, self._run_count = teams or OneTeam(nodes.comm), run_count or len(batch.runs)
+        self._teams, self._run_count = teams or Teams(nodes.comm), run_count or len(batch.runs)
         self._latest: tuple[Array, Array, Array] | None = None  # a plan, and its runs' values and gradients
 
     def run_values(self, plan: Array) -> Array:
@@ -45,7 +43,7 @@ class RiskObjective:
         if isinstance(self._risk, Mean):
             return self._weighted(np.full(self._run_count, 1 / self._run_count), actions)
         # The runs' weights change too. Hessian actions come many at a time for one plan, whose gradients are kept.
-        if self._latest is None or self._teams.comm.allreduce(not np.array_equal(self._latest[0], plan)):
+        if self._latest is None or self._teams.everyone.allreduce(not np.array_equal(self._latest[0], plan)):
             self._latest = (plan.copy(), *self._gradients(plan)[:2])
         _, values, maps = self._latest
         weight_changes = self._risk.hessian(values) @ self._integrals((maps * change).sum(axis=1))

@@ -1,8 +1,10 @@
-"""Working on several ranks: reductions, shared failures, teams, and the checks that a job was started rightly."""
+"""Working on several ranks: reductions, shared failures, and the checks that a job was started rightly."""
 
 import functools
 import os
 import sys
+import time
+import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from types import TracebackType
@@ -20,6 +22,9 @@ Comm = MPI.Intracomm
 WORLD = MPI.COMM_WORLD
 SELF = MPI.COMM_SELF
 
+_PATIENCE = 15.0  # seconds: ranks that meet the same error do so far closer together than this
+_FAILURE_TAG = 32_767  # the largest that every MPI allows
+_FORWARDING_TIME = 0.2  # seconds, for the launcher to pass on a rank's last words before it is killed
 _LAUNCHER_SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
 _APPTAINER_VARIABLES = ("APPTAINER_CONTAINER", "SINGULARITY_CONTAINER")
 
@@ -79,15 +84,42 @@ def from_root[T](comm: Comm, work: Callable[[], T]) -> T:
 
 
 @contextmanager
-def teams(comm: Comm, tasks: int) -> Iterator[tuple[Comm, range]]:
-    """Split the ranks into as many teams as there are tasks to share. Gives this rank's team and its tasks."""
-    team_count = max(1, min(comm.size, tasks))
-    team_number = comm.rank * team_count // comm.size  # neighbouring ranks, which tend to share a node, go together
-    team = cast(Comm, comm.Split(team_number, comm.rank))
+def aborting_unless_shared(comm: Comm) -> Iterator[None]:
+    """Enclose collective work, so that an error on some ranks cannot leave the others waiting for ever.
+
+    An error passes on if every rank of `comm` soon arrives here with one. Otherwise it is printed, and the job ends.
+    """
     try:
-        yield team, range(team_number, tasks, team_count)
-    finally:
-        team.Free()
+        yield
+    except Exception as error:
+        if not _all_arrive(comm):
+            print(f"Error on rank {WORLD.rank} of {WORLD.size}, which ends the job:", file=sys.stderr)
+            is_ours = isinstance(error, InputError | SolverError)
+            traceback.print_exception(error, limit=0 if is_ours else None, chain=not is_ours)
+            _abort()
+        raise
+
+
+def _all_arrive(comm: Comm) -> bool:
+    """Wait at a barrier, for a while. It is made of plain messages, since other ranks may be in any collective call."""
+    deadline, distance = time.monotonic() + _PATIENCE, 1
+    while distance < comm.size:
+        requests = [
+            comm.Isend(b"", (comm.rank + distance) % comm.size, _FAILURE_TAG),
+            comm.Irecv(bytearray(), (comm.rank - distance) % comm.size, _FAILURE_TAG),
+        ]
+        while not MPI.Request.Testall(requests):
+            if time.monotonic() > deadline:
+                return False
+            time.sleep(0.001)
+        distance *= 2
+    return True
+
+
+def _abort() -> None:
+    sys.stderr.flush()
+    time.sleep(_FORWARDING_TIME)
+    WORLD.Abort(1)
 
 
 def refuse_foreign_launcher() -> None:
@@ -137,8 +169,7 @@ def abort_on_uncaught_errors() -> None:
 
     def abort(kind: type[BaseException], error: BaseException, trace: TracebackType | None) -> Any:
         previous(kind, error, trace)
-        sys.stderr.flush()
-        WORLD.Abort(1)
+        _abort()
 
     if WORLD.size > 1:
         sys.excepthook = abort
