@@ -19,7 +19,7 @@ def numbers(comm, mesh):
     plain = domain.laplacian(1 + domain.corners.mean(axis=1)[:, 0] / 8)
     cut = with_barriers(plain, domain.x, barriers)
     points = np.vstack([np.random.default_rng(0).uniform(-1, 9, (50, 3)) * [1, 1, 0.1], mesh.points, [[2, 2, 0]]])
-    probes, aggregation = locate(domain, points), aggregate(domain, 2.0, barriers)
+    probes, aggregation = locate(domain, points, barriers), aggregate(domain, 2.0, barriers)
     coarse = aggregation.restrict(field)
     slope = ufl.grad(ufl.SpatialCoordinate(domain.mesh)[0])
     energy = dolfinx.fem.form(ufl.inner(permeability(domain, barriers) * slope, slope) * ufl.dx(degree=2))

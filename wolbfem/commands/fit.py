@@ -56,7 +56,7 @@ def _run_fit(inputs: Inputs, clock: Clock) -> Result:
     if traps.until is not None and len(fitted.times) == len(everything.times):
         inputs.notes.add("No collection is later than traps.until, so no forecast is scored.")
     _check_releases(inputs, meshes.pilot, fitted.times[-1])
-    front_length = meshes.pilot.sets[0].front_length
+    front_length = meshes.pilot.steady_front_length()
     misfit = BinomialMisfit(fitted) if traps.noise == "binomial" else OverdispersedMisfit(fitted, front_length)
     return fit_result(inputs, infer(meshes, fitted, misfit), fitted, everything, clock)
 
@@ -70,7 +70,7 @@ def _open_traps(inputs: Inputs, fields: MeshFields) -> Observations:
     places.located(fields.domain, Notes(quiet=True))  # refuses a place outside before any work
     is_used = [axis < source.dimension or largest(fields.comm, np.abs(x)) > 0 for axis, x in enumerate(fields.nodes.x)]
     places = replace(places, points=places.points * is_used)  # a height above a flat domain is no distance
-    nearby = _SAME_PLACE * fields.sets[0].front_length
+    nearby = _SAME_PLACE * fields.steady_front_length()
     observations = observations_of(places, table.times, table.names, table.tested, table.infected, nearby)
     names, counts = np.unique(observations.trap_names, return_counts=True)
     if len(moved := names[counts > 1]):

@@ -36,7 +36,7 @@ def fit_result(
     posterior, points = inference.posterior, inference.samples.points
     discretization, prior = posterior.forward.discretization, posterior.forward.prior.uncertainty
     draws, noises = posterior.split(points)
-    uncertainty = replace(prior, posterior=draws, fitted_front_length=discretization.fields.sets[0].front_length)
+    uncertainty = replace(prior, posterior=draws, fitted_front_length=discretization.fields.steady_front_length())
     forward = ForwardModel(discretization, prior, everything, inputs.problem.timing.horizon)
     predictions = predict(posterior, forward, everything, points)
     # From here on, the one parameter set is the posterior's middle.
@@ -58,7 +58,7 @@ def fit_result(
     doubts += doubts_on_misfit(fitted, predictions, period_of_row, summary["noise"])
     doubts += doubts_on_ranges(marginals)
     summary |= {"trusted": not doubts, "doubts": doubts}
-    everything.places.located(fields.domain, inputs.notes)
+    everything.places.located(fields.domain, inputs.notes, fields.barriers)
     inputs.notes.add(*fields.notes, *model_notes(inputs, fields, fields.given_plan()))
     warnings = [*doubts, *notes_on_bias(summary["fitted"])]
     inputs.notes.add(*_notes_on_ranges(summary["parameters"]), *warnings)

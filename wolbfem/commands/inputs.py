@@ -116,6 +116,7 @@ def open_inputs(
         _release_limits(settings.release, settings.time.horizon),
         settings.release.density,
         logged,
+        settings.release.log_radius,
     )
     hierarchy = MeshHierarchy(problem, _numerics(settings, model, notes), comm)
     return Inputs(stated, settings, model, hierarchy, input_files(stated, source), notes)

@@ -55,7 +55,7 @@ def open_release_log(
     if dates[-1] + settings.release.duration > settings.time.horizon:
         raise InputError(f"release.duration: the logged release at {dates[-1]:g} would end after time.horizon")
     points = table_points(f"release.log: {path.name}", table.places, source)
-    return LoggedReleases(points, date_of_row, table.released, settings.release.log_radius), tuple(dates.tolist())
+    return LoggedReleases(points, date_of_row, table.released), tuple(dates.tolist())
 
 
 def table_points(label: str, places: Places, source: Source) -> TablePoints:

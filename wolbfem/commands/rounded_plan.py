@@ -143,7 +143,7 @@ def _rules(inputs: Inputs, fields: MeshFields, spent: Array, is_given: bool) -> 
     if is_given:  # what is beyond a limit was run as given, and is rounded so
         budget = budget if spent.sum() <= _SLACK * budget else math.inf
         date_caps = np.where(spent <= _SLACK * date_caps, date_caps, math.inf)
-    spacing = release.point_spacing or round_spacing(fields.sets[0].front_length)
+    spacing = release.point_spacing or round_spacing(fields.steady_front_length())
     return RoundingRules(release.container, float(spacing), budget, date_caps, is_given)
 
 

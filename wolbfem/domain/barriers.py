@@ -84,6 +84,12 @@ def crosses_mesh(laplacian: Laplacian, x: Array, barriers: Sequence[Barrier]) ->
     return reduced(laplacian.comm, np.bincount(crossings.line, minlength=len(barriers))) > 0
 
 
+def resistances_on_ways(domain: Domain, barriers: Sequence[Barrier], starts: Array, ends: Array) -> Array:
+    """Returns the sum of the resistances on the straight way from each start to its end, both of shape (n, 3)."""
+    crossings = _lines(domain.comm, domain.x, domain.dimension, barriers).crossings(starts, ends)
+    return np.bincount(crossings.edge, _resistances(barriers, crossings), len(starts)).astype(float)
+
+
 def edge_resistances(laplacian: Laplacian, x: Array, barriers: Sequence[Barrier]) -> Array:
     """For each of `laplacian.edges()`, the sum of the resistances that it crosses."""
     edges, crossings = _crossed_edges(laplacian, x, barriers)

@@ -35,7 +35,7 @@ class ForwardModel:
         self.frames: list[int] = frames.tolist()
         places, place_of_row = np.unique(observations.places.points, axis=0, return_inverse=True)
         self._place_of_row = place_of_row.ravel()
-        self._to_places = locate(fields.domain, places).matrix
+        self._to_places = locate(fields.domain, places, fields.barriers).matrix
 
     def shares(self, draws: Array) -> Array:
         """With the shape (draws, rows), solved side by side. A draw too wild for the steps has NaN."""

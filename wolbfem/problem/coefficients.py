@@ -1,6 +1,7 @@
 """One set of the model's parameters at the nodes, with the scales that follow from it."""
 
 import functools
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
 from typing import Any
@@ -11,10 +12,12 @@ from wolbfem.models.scales import Scales, front_length, scales_of
 from wolbfem.models.system import SEASON, System
 from wolbfem.solve.equation import Run, Season
 from wolbfem.support.arrays import Array
-from wolbfem.support.parallel import Comm, largest, least
+from wolbfem.support.parallel import Comm, largest, least, total
 
 _SEASON_SAMPLES = 400  # over the horizon: enough for the extremes of a season that the steps can resolve
 _KEPT_SCALES = 1024  # the same few hundred draws are run again for each plan and on each mesh
+# In widths of the domain: a front longer than the first is none, and the second then stands in for its length.
+_NO_FRONT, _WITHOUT_A_FRONT = 10.0, 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +43,21 @@ def coefficients_of(system: System, run: Run, horizon: float) -> Coefficients:
     return Coefficients(**own, scales=scales, front_length=length, density_scale=density_scale)
 
 
+def steady_front_length(system: System, run: Run) -> float:
+    """Returns the front's length at time 0 and without a season, for the defaults that change the model itself.
+
+    `Coefficients.front_length` is the shortest up to the horizon. That suits a mesh, but a default that followed it
+    would let the horizon change the past. Collective.
+    """
+    laplacian, values = run.laplacian, {**run.values, "capacity_curvature": 0.0, "t": 0.0}
+    values |= {SEASON: 1.0, "capacity_rate": 0.0}
+    ranges = tuple((name, _extremes(laplacian.comm, values[name])) for name in system.used_parameters)
+    rate, diffusion = _scales_for(system, ranges).rate, least(laplacian.comm, run.diffusion_in_cells)
+    length = front_length(system, diffusion * run.diffusion_factor, rate, math.inf) if rate else math.inf
+    width = float(total(laplacian.comm, laplacian.mass) ** (1 / laplacian.dimension))
+    return length if length < _NO_FRONT * width else _WITHOUT_A_FRONT * width
+
+
 def scales_over(comm: Comm, system: System, values: Mapping[str, Any], season: Season | None, horizon: float) -> Scales:
     """Over all the values that the parameters take, in space and in time."""
     times = np.linspace(0, horizon, _SEASON_SAMPLES)
@@ -49,10 +67,13 @@ def scales_over(comm: Comm, system: System, values: Mapping[str, Any], season: S
     def extremes(name: str) -> tuple[float, float]:
         if name in over_time:
             return float(over_time[name].min()), float(over_time[name].max())
-        value = values[name]
-        return (least(comm, value), largest(comm, value)) if np.ndim(value) else (float(value), float(value))
+        return _extremes(comm, values[name])
 
     return _scales_for(system, tuple((name, extremes(name)) for name in system.used_parameters))
+
+
+def _extremes(comm: Comm, value: Any) -> tuple[float, float]:
+    return (least(comm, value), largest(comm, value)) if np.ndim(value) else (float(value), float(value))
 
 
 @functools.lru_cache(maxsize=_KEPT_SCALES)

@@ -65,3 +65,4 @@ class ControlProblem:
     limits: ReleaseLimits
     given_densities: tuple[FieldSpec, ...]  # none, one for all dates, or one for each
     logged: LoggedReleases | None
+    log_radius: float | None  # of any release at a point, logged or planned; None for the default

@@ -11,16 +11,18 @@ from wolbfem.domain.aggregation import Aggregation
 from wolbfem.domain.barriers import Barrier, crosses_mesh, quadrature_factors
 from wolbfem.domain.domain import Domain
 from wolbfem.domain.fields import Fields
+from wolbfem.domain.probes import Probes
 from wolbfem.models.system import System
 from wolbfem.optimizers.feasible import Feasible
-from wolbfem.problem.coefficients import Coefficients, coefficients_of, with_capacity
+from wolbfem.problem.coefficients import Coefficients, coefficients_of, steady_front_length, with_capacity
 from wolbfem.problem.definition import ControlProblem, ReleaseLimits
-from wolbfem.problem.logged import logged_maps
+from wolbfem.problem.logged import as_logged_map, logged_maps
 from wolbfem.problem.nodes import Aggregates, Nodes
 from wolbfem.problem.parameter_fields import Operators, evaluate_parameters
+from wolbfem.problem.spreading import Spreading, diffusing
 from wolbfem.scenario.values import NOT_NEGATIVE
 from wolbfem.solve.equation import LoggedMap, Run, values_at
-from wolbfem.solve.split.diffusion import Diffusion, Propagator
+from wolbfem.solve.split.diffusion import Propagator
 from wolbfem.support.arrays import Array
 from wolbfem.support.errors import InputError
 from wolbfem.support.log import Notes
@@ -45,6 +47,8 @@ class MeshFields:
     barriers: tuple[Barrier, ...]
     logged: tuple[LoggedMap, ...]
     given_plan: Callable[[], Array]  # `release.density` on every date, or else no release
+    steady_front_length: Callable[[], float]  # what defaults follow: that of the first set, or of an earlier fit
+    spreading: Callable[[Probes], Spreading]  # of releases at these points of the domain
     wild_cost: float  # the size of J where nothing is infected
     notes: Notes
 
@@ -83,8 +87,7 @@ class MeshFields:
     @functools.cached_property
     def _propagator(self) -> Propagator:
         run = self.sets[0]
-        time = _DIFFUSED_FOR * run.front_length**2 / least(self.comm, run.diffusion_in_cells)
-        return Diffusion(run.laplacian, time, "auto", {}).propagator(time, time, is_rough=True)
+        return diffusing(run.laplacian, _DIFFUSED_FOR * run.front_length**2 / least(self.comm, run.diffusion_in_cells))
 
     def weighted_mean(self, field: Array) -> Array:
         """Over the last axis, by the objective's weight."""
@@ -103,7 +106,7 @@ def evaluate_fields(problem: ControlProblem, domain: Domain, notes: Notes) -> Me
 
     length = problem.uncertainty.fitted_front_length if problem.uncertainty else None
     runs = [
-        evaluate_parameters(system, parameters, fields, operators, horizon, notes, length)
+        evaluate_parameters(system, parameters, fields, operators, notes, length)
         for parameters in problem.parameter_sets
     ]
     if problem.uncertainty:
@@ -113,10 +116,16 @@ def evaluate_fields(problem: ControlProblem, domain: Domain, notes: Notes) -> Me
         weight = weight * quadrature_factors(domain, problem.barriers)
         _note_idle_barriers(sets[0], domain, problem.barriers, notes)
 
+    @functools.cache
+    def steady_length() -> float:
+        return length or steady_front_length(system, sets[0])
+
+    def spreading(probes: Probes) -> Spreading:
+        return Spreading.over(problem.log_radius or _LOG_RADIUS * steady_length(), domain, operators.unit(), probes)
+
     logged: tuple[LoggedMap, ...] = ()
     if problem.logged:
-        radius = problem.logged.radius or _LOG_RADIUS * (length or sets[0].front_length)
-        logged = logged_maps(domain, operators.unit(), problem.logged, radius, notes)
+        logged = logged_maps(problem.logged, spreading(problem.logged.points.located(domain, notes, problem.barriers)))
 
     @functools.cache
     def given_plan() -> Array:
@@ -127,7 +136,19 @@ def evaluate_fields(problem: ControlProblem, domain: Domain, notes: Notes) -> Me
     max_density = fields.open_nodes(limits.forbidden) * cap
     wild_cost = domain.integral(weight * np.abs(_wild_cost_density(system, sets[0], horizon)))
     return MeshFields(
-        domain, fields, sets, weight, max_density, limits, problem.barriers, logged, given_plan, wild_cost, notes
+        domain,
+        fields,
+        sets,
+        weight,
+        max_density,
+        limits,
+        problem.barriers,
+        logged,
+        given_plan,
+        steady_length,
+        spreading,
+        wild_cost,
+        notes,
     )
 
 
@@ -147,8 +168,7 @@ def aggregated_fields(system: System, fine: MeshFields, aggregation: Aggregation
     def coarse_map(logged: LoggedMap) -> LoggedMap:
         density = np.zeros(len(fine.weight))
         density[logged.nodes] = logged.density
-        density = restrict(density)
-        return LoggedMap(np.flatnonzero(density), density[density != 0])
+        return as_logged_map(restrict(density))
 
     given = restrict(fine.given_plan())
     open_share = restrict(np.sign(fine.max_density))

@@ -10,7 +10,7 @@ from wolbfem.domain.fields import Fields
 from wolbfem.domain.operator import Laplacian
 from wolbfem.domain.small_cells import with_capped_conductances
 from wolbfem.models.system import System
-from wolbfem.problem.coefficients import coefficients_of, with_capacity
+from wolbfem.problem.coefficients import steady_front_length, with_capacity
 from wolbfem.problem.definition import ParameterSet
 from wolbfem.scenario.fields import DataFile, FieldSpec, Regions
 from wolbfem.scenario.formula import Formula
@@ -67,7 +67,6 @@ def evaluate_parameters(
     parameters: ParameterSet,
     fields: Fields,
     operators: Operators,
-    horizon: float,
     notes: Notes,
     front_length: float | None = None,
 ) -> Run:
@@ -89,7 +88,7 @@ def evaluate_parameters(
 
     smoothing = parameters.capacity_smoothing
     if smoothing is None and _is_stepwise(parameters.values["capacity"], capacity, laplacian):
-        smoothing = _SMOOTHING * (front_length or coefficients_of(system, run, horizon).front_length)
+        smoothing = _SMOOTHING * (front_length or steady_front_length(system, run))
         notes.add(f"The stepwise capacity was smoothed over {smoothing:.3g}; model.capacity_smoothing sets that.")
     if smoothing:
         plain = domain.laplacian(np.ones_like(diffusion))

@@ -128,7 +128,7 @@ class ReleaseSection(Section):
         None, "Mosquitoes in one container. A town's points get whole containers."
     )
     log: v.File | None = key(None, "A [table](#tables) of the releases already made.")
-    log_radius: Length | None = key(None, "How far a logged release spreads at once. By default half the front length.")
+    log_radius: Length | None = key(None, "How far a stop or a logged release spreads. By default half a front length.")
 
     @property
     def dates(self) -> tuple[float, ...]:
