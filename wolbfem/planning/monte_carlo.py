@@ -12,12 +12,12 @@ from wolbfem.problem.discretization import Dates, Discretization
 from wolbfem.problem.hierarchy import MeshHierarchy
 from wolbfem.problem.logged import total_density
 from wolbfem.problem.mesh_fields import MeshFields
-from wolbfem.problem.teams import OneTeam
 from wolbfem.problem.time_steps import step_for_draw, with_release_steps
 from wolbfem.solve.evolution import Task
 from wolbfem.support.arrays import Array, Indices
 from wolbfem.support.log import progress
 from wolbfem.support.parallel import reduced
+from wolbfem.support.teams import Teams
 
 _CHUNK = 16  # draws in memory at once: they fill the lanes in single precision, or twice in double
 _PROTECTED = 0.5  # the infected share above which a place counts as protected
@@ -78,7 +78,7 @@ def sample_of_sets(discretization: Discretization, dates: Dates, plan: Array, ti
     fields = discretization.fields
     tally = _Tally(fields, len(fields.sets), times, in_detail=True)
     tally.add(np.arange(len(fields.sets)), replace(discretization, runs=fields.sets), dates, plan)
-    return tally.sample(OneTeam(fields.comm))
+    return tally.sample(Teams(fields.comm))
 
 
 def _chunks(hierarchy: MeshHierarchy, draws: Array) -> list[Indices]:
@@ -147,7 +147,7 @@ class _Tally:
         if self._in_detail:
             self._by_zone[numbers] = means[:, -1, 1:]
 
-    def sample(self, teams: OneTeam) -> Sample:
+    def sample(self, teams: Teams) -> Sample:
         """The sample that the parts of all the teams make up."""
         count, detail = len(self._objectives), None
         if self._in_detail:
