@@ -112,10 +112,10 @@ def test_the_slider_changes_the_date_and_the_map(browser, folder, width):
     browser.open(folder / "report.html", width)
     caption = "document.getElementById('caption').textContent"
     visible = "[...document.querySelectorAll('.frame')].map(frame => getComputedStyle(frame).visibility == 'visible')"
-    assert browser.value(caption).startswith("2027-03-01") and browser.value(visible) == [True, False, False]
-    browser.value("document.getElementById('date').focus(), true")
-    browser.call("Input.dispatchKeyEvent", type="keyDown", key="End", windowsVirtualKeyCode=35)
     assert browser.value(caption).startswith("2028-02-29: 84%") and browser.value(visible) == [False, False, True]
+    browser.value("document.getElementById('date').focus(), true")
+    browser.call("Input.dispatchKeyEvent", type="keyDown", key="Home", windowsVirtualKeyCode=36)
+    assert browser.value(caption).startswith("2027-03-01") and browser.value(visible) == [True, False, False]
 
 
 @pytest.mark.parametrize("paper", PAPERS)

@@ -32,12 +32,14 @@ def plan_in_numbers(s: Summary, tables: Tables, most_dates: int = 1) -> Iterator
         yield from _cases(s, tables)
     yield from _releases(s, most_dates)
     if rounded and phrases.release_dates(before):
-        figures = phrases.reaching(before["outlook"]) if outlook else f"gives {_outcome(before, before)}"
+        figures = _odds(before["outlook"]) if outlook else f"gives {_outcome(before, before)}"
         yield f"Before rounding, the plan releases {number(sum(before['spent_by_date']))} and {figures}."
-    if outlook:
-        yield "The middle values are only one case, whose outcome may be far from that of the draws:"
-        yield from (f"  {line}" for line in _cases(s, tables))
     yield from _comparisons(before)
+    if outlook:
+        yield from _beside_other_odds(before, before["outlook"])
+        plan = "the plan on the sheets" if rounded else "this plan"
+        yield f"The middle values are only one case, in which {plan} may fare far better or worse than over the draws:"
+        yield from (f"  {line}" for line in _cases(s, tables))
     if "residual" in s:
         yield from _optimality(before)
     yield from _cut_short(s)
@@ -101,6 +103,18 @@ def _outlook(s: Summary, outlook: Summary) -> Iterator[str]:
     yield f"Over {outlook['draws']:,} fresh draws from {source} (each ± is a sampling error):"
     yield f"  The infected share at the horizon is {mean} on average, and {band} in 9 of 10 cases."
     yield from (f"  {line}" for line in _risk_figures(outlook))
+    if causes := sorted(s.get("sensitivity") or (), key=lambda row: -row["share"])[:_MOST_CAUSES]:
+        listed = ", ".join(f"{row['parameter']} {percent(row['share'])}" for row in causes)
+        yield f"What to measure first, by share of the outcome's variance: {listed}."
+
+
+def _odds(outlook: Summary) -> str:
+    figures = f"{share(outlook['mean_infected'])} infected and J = {number(outlook['mean_objective'])} on average"
+    return f"{phrases.reaching(outlook)}: {figures}"
+
+
+def _beside_other_odds(s: Summary, outlook: Summary) -> Iterator[str]:
+    """The plan on its own draws, and other plans on the fresh ones. None of these is rounded."""
     if outlook.get("overfitted"):
         fitted, risk = outlook["fitted"], RISKS[outlook["risk"]]
         own = f"{risk.label} is {number(fitted[risk.outlook_key])}"
@@ -109,8 +123,7 @@ def _outlook(s: Summary, outlook: Summary) -> Iterator[str]:
             f"own, {own}. Trust the figures above, and raise uncertainty.draws for a better plan."
         )
     for name, theirs in outlook.get("baselines", {}).items():
-        figures = f"{share(theirs['mean_infected'])} infected and J = {number(theirs['mean_objective'])} on average"
-        yield f"{phrases.baseline_label(s, name)} {phrases.reaching(theirs)}: {figures}."
+        yield f"{phrases.baseline_label(s, name)} {_odds(theirs)}."
     if s["command"] == "optimize" and (nominal := outlook.get("baselines", {}).get("nominal")):
         (target, our_chance), (_, their_chance) = map(phrases.target_and_chance, (outlook, nominal))
         if their_chance > our_chance + _BETTER_ODDS:
@@ -119,9 +132,6 @@ def _outlook(s: Summary, outlook: Summary) -> Iterator[str]:
                 f"This plan is made to do well {aim}, and not to reach {phrases.stated_percent(target)}. For the stock "
                 "that reaches a target with a stated chance, run budget."
             )
-    if causes := sorted(s.get("sensitivity") or (), key=lambda row: -row["share"])[:_MOST_CAUSES]:
-        listed = ", ".join(f"{row['parameter']} {percent(row['share'])}" for row in causes)
-        yield f"What to measure first, by share of the outcome's variance: {listed}."
 
 
 def _risk_figures(outlook: Summary) -> Iterator[str]:
