@@ -5,6 +5,7 @@ from typing import Any
 from wolbfem.commands.given_plans import open_with_start
 from wolbfem.commands.inputs import Inputs, checked_settings
 from wolbfem.commands.odds import alternatives_to_optimum
+from wolbfem.commands.past_dates import notes_on_past_dates
 from wolbfem.commands.plan_result import plan_result
 from wolbfem.commands.running import Folder, Output, run_command
 from wolbfem.models.base import Model
@@ -44,6 +45,8 @@ def optimize(
 
 
 def run_optimization(inputs: Inputs, clock: Clock, restart: Restart) -> Result:
+    if not inputs.settings.release.move_dates:  # said before the long wait, since the dates are known
+        inputs.notes.add(*notes_on_past_dates(inputs, inputs.problem.timing.dates))
     found = find_optimum(inputs.hierarchy, inputs.settings.optimizer, clock, restart, inputs.notes)
     return optimum_result(inputs, "optimize", found, found.optimum.discretization, clock)
 
@@ -60,6 +63,7 @@ def optimum_result(
     stage("Judging the plan")
     optimum = found.optimum
     plan, dates = optimum.point.plan, optimum.dates
+    inputs.notes.add(*notes_on_past_dates(inputs, dates))
     facts = with_fragility(discretization, dates, plan, inputs.set_names) | found.facts | (more_facts or {})
     facts |= beside_baselines(discretization, dates, optimum.feasible.even(), found.lattices)
     alternatives = alternatives_to_optimum(inputs, found, clock)

@@ -7,7 +7,8 @@ from contextlib import nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 
-from wolbfem.commands.input_files import identity
+from wolbfem.commands.given_objects import objects_in
+from wolbfem.commands.identity import function_values, identity
 from wolbfem.commands.inputs import Inputs
 from wolbfem.planning.restart import LATTICE, Restart
 from wolbfem.results.folder import check_folder, manifests_of
@@ -45,9 +46,13 @@ class Output:
     def restart(self, inputs: Inputs) -> Restart:
         if self.folder is None:
             return Restart()
-        own_system = inputs.problem.system if inputs.model else None
-        user_mesh = inputs.problem.source.user_mesh
-        keys = from_root(inputs.comm, lambda: identity(inputs.settings, inputs.files, own_system, user_mesh))
+        settings, system, user_mesh = inputs.settings, inputs.problem.system, inputs.problem.source.user_mesh
+        keys = from_root(
+            inputs.comm,
+            lambda: identity(settings, inputs.files, inputs.model, user_mesh, system.linear_cost, system.seasonal),
+        )
+        objects = {place: value for place, value in objects_in(inputs.stated).items() if not place.startswith("sweep.")}
+        keys |= function_values(objects, settings.time.horizon, lambda: inputs.hierarchy.fields().domain)
         return Restart(self.folder, keys, self.resume)
 
 

@@ -9,30 +9,31 @@ from typing import Any
 
 from mpi4py.util import pkl5
 
-from wolbfem.commands.given_objects import is_object, plain_functions, with_plain_functions
-from wolbfem.commands.input_files import described, identity, input_files
+from wolbfem.commands.given_objects import is_object, objects_in, plain_functions, with_plain_functions
+from wolbfem.commands.identity import described, function_values, identity, is_outdated
+from wolbfem.commands.input_files import input_files
 from wolbfem.commands.inputs import checked_settings, open_inputs
 from wolbfem.commands.optimize import run_optimization
 from wolbfem.commands.record import stated_objects, stated_scenario, versions
 from wolbfem.commands.running import Folder, Output, run_command
 from wolbfem.commands.simulate import run_simulation
 from wolbfem.commands.sweep_store import Point, SweepStore, table_row
-from wolbfem.domain.source import open_source
+from wolbfem.domain.source import Source, open_source
 from wolbfem.models.base import Model, own_parameters
-from wolbfem.models.system import System
 from wolbfem.planning.restart import Identity, Restart
 from wolbfem.results.maps import Maps
 from wolbfem.results.result import Result
-from wolbfem.results.stored import FORMAT_VERSION
+from wolbfem.results.stored import FORMAT_VERSION, as_json
 from wolbfem.scenario.ranges import MAX_POINTS, swept_values
 from wolbfem.scenario.scenario import Scenario
 from wolbfem.support.errors import InputError
-from wolbfem.support.log import log
+from wolbfem.support.log import Notes, log
 from wolbfem.support.parallel import WORLD, Comm, from_root, on_root
 from wolbfem.support.stopping import Clock
 from wolbfem.support.teams import Teams
 
 _MOST_DRAWN = 24  # points whose plans are kept, to be shown side by side
+_COMPARED_CELLS = 50  # across a mesh on which Python functions are compared, unless the scenario gives a size
 _MOST_NOTES, _MOST_NAMED = 20, 3  # notes in the summary, and points that one names: what fits a screen
 
 
@@ -72,11 +73,15 @@ def _sweep(
     swept_meshes = _swept_meshes(scenarios, comm) if any(key.startswith("domain.") for key in lists) else []
 
     def whole_identity() -> Identity:
-        system = System(model) if model else None
         swept = json.dumps(lists, default=lambda value: described(value) if is_object(value) else str(value))
-        return identity(settings, files, system, user_mesh) | {"the swept values": swept + "".join(swept_meshes)}
+        return identity(settings, files, model, user_mesh) | {"the swept values": swept + "".join(swept_meshes)}
 
-    store = SweepStore(output.folder, points, from_root(comm, whole_identity) if output.folder else {})
+    def needs_rerun(number: int, summary: Mapping[str, Any]) -> bool:
+        scenario_now = stated_scenario(scenarios[number]._settings, model)["scenario"]
+        return is_outdated(summary, json.loads(as_json(scenario_now)))
+
+    keys = from_root(comm, whole_identity) | _function_values(scenarios, source, comm) if output.folder else {}
+    store = SweepStore(output.folder, points, keys, needs_rerun)
     rows: dict[int, dict[str, Any]] = from_root(comm, lambda: store.open(output.resume, files))
     log.info("Sweeping %d point(s); %d are already finished", len(points), len(rows))
     waiting = [number for number in range(len(points)) if number not in rows]
@@ -130,6 +135,17 @@ def _sweep(
     result = Result(summary, {"sweep": table}, None, comm, drawn or (), objects)
     result._inputs = tuple(read)
     return result
+
+
+def _function_values(scenarios: list[Scenario], source: Source, comm: Comm) -> Identity:
+    """Describe each Python function that some point uses, by its values on a mesh of the first point."""
+    first = scenarios[0]._settings
+    objects = objects_in(first)
+    for number, each in enumerate(scenarios):
+        own = objects_in(each._settings).items()
+        objects |= {f"{place}.{number}": value for place, value in own if value is not objects.get(place)}
+    size = first.domain.mesh_size or source.measure ** (1 / source.dimension) / _COMPARED_CELLS
+    return function_values(objects, first.time.horizon, lambda: source.domain(comm, size, 1.0, Notes(quiet=True)))
 
 
 def _swept_meshes(scenarios: list[Scenario], comm: Comm) -> list[str]:

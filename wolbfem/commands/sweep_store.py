@@ -1,7 +1,7 @@
 """A sweep's finished points, each a result in a folder of its own, and its table as it grows."""
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -30,11 +30,21 @@ def table_row(point: Point, summary: Mapping[str, Any]) -> dict[str, Any]:
 
 
 class SweepStore:
-    """With no output folder it keeps nothing. No method is collective."""
+    """Keeps a sweep's points in its output folder, if there is one. No method is collective.
 
-    def __init__(self, output: Path | None, points: Sequence[Point], identity: Identity) -> None:
-        self._output, self._points, self._identity = output, points, identity
+    `needs_rerun` tells from a point's number and its saved summary whether it no longer counts as finished.
+    """
+
+    def __init__(
+        self,
+        output: Path | None,
+        points: Sequence[Point],
+        identity: Identity,
+        needs_rerun: Callable[[int, Mapping[str, Any]], bool],
+    ) -> None:
+        self._output, self._points, self._identity, self._needs_rerun = output, points, identity, needs_rerun
         self._summaries: dict[int, dict[str, Any]] = {}
+        self._outdated: set[tuple[int, int]] = set()  # points' numbers, and when they were saved
 
     def folder_of(self, number: int) -> Path | None:
         return self._output and self._output / FINISHED / f"{number:04}"
@@ -63,7 +73,7 @@ class SweepStore:
         return self._rows(output)
 
     def notes(self) -> dict[int, list[str]]:
-        """Of the points that are finished already."""
+        """Give the notes of the points that are finished already."""
         finished = self._finished(self._output) if self._output else {}
         return {number: summary["notes"] for number, summary in finished.items()}
 
@@ -90,6 +100,18 @@ class SweepStore:
 
     def _finished(self, output: Path) -> dict[int, dict[str, Any]]:
         for path in (output / FINISHED).glob("[0-9]*/summary.json"):
-            if (number := int(path.parent.name)) not in self._summaries:
-                self._summaries[number] = read_summary(path.parent)
+            number = int(path.parent.name)
+            if number in self._summaries:
+                continue
+            try:
+                version = (number, path.stat().st_mtime_ns)
+            except FileNotFoundError:  # another team is replacing it
+                continue
+            if version in self._outdated:
+                continue
+            summary = read_summary(path.parent)
+            if self._needs_rerun(number, summary):
+                self._outdated.add(version)
+            else:
+                self._summaries[number] = summary
         return self._summaries

@@ -18,32 +18,49 @@ from wolbfem.support.parallel import Comm, largest, on_root, shared_failure
 
 RESTART_VERSION = 1
 Identity = dict[str, str]  # what makes two runs the same problem, by scenario key
-#: In an identity: the files that those of the scenario bring with them. Older states lack it.
+#: In an identity: the files that those of the scenario bring with them.
 COMPANION_FILES = "the content of the files that its inputs name"
+#: In an identity: how the keys begin for the parts of a user's model, and for the values of Python functions.
+MODEL_PART, FUNCTION_VALUES = "the model's ", "the function for "
+#: In an identity: the digest of a user's model that older states hold in place of its parts.
+LEGACY_MODEL = "the custom model"
 #: In an identity: that the town's mesh has a lattice.
 LATTICE = "domain.lattice"
 _LEAST_PAUSE, _PAUSE_IN_SAVES = 1.0, 30  # in seconds, and in the time of one: saving takes at most a thirtieth of a run
 _MOST_NAMED_CHANGES = 6  # so that the message stays a few lines long
+# What older states lack, by how its keys begin.
+_NEWER_KEYS = {
+    COMPANION_FILES: "included files or sidecars",
+    MODEL_PART: "the model's attributes, defaults or outputs",
+    FUNCTION_VALUES: "the scenario's Python functions",
+}
 
 
 def refuse_other_scenario(folder: Path, saved: Identity, current: Identity) -> None:
-    if COMPANION_FILES not in saved:
-        if current.get(COMPANION_FILES):
-            log.warning("The saved state does not tell whether included files or sidecars have changed since.")
-        current = {key: value for key, value in current.items() if key != COMPANION_FILES}
-    if differing := [key for key in {**saved, **current} if saved.get(key) != current.get(key)]:
+    """Raise an error that names what differs, in all that the saved state can tell."""
+    ignored = [LEGACY_MODEL] if any(key.startswith(MODEL_PART) for key in saved) else []
+    for beginning in _NEWER_KEYS:
+        if not any(key.startswith(beginning) for key in saved):
+            ignored += [key for key in current if key.startswith(beginning)]
+    keys = [key for key in {**saved, **current} if key not in ignored]
+    if differing := [key for key in keys if saved.get(key) != current.get(key)]:
         saved = {LATTICE: "false"} | saved
         changes = [
-            f"{key} has changed" if key == COMPANION_FILES else f"{key} was {saved.get(key, 'its default')[:40]}"
+            f"{key} has changed"
+            if key.startswith((*_NEWER_KEYS, LEGACY_MODEL))
+            else f"{key} was {saved.get(key, 'its default')[:40]}"
             for key in differing[:_MOST_NAMED_CHANGES]
         ]
         raise InputError(
             f"{folder}: its saved state is from a different scenario ({'; '.join(changes)}). Use --overwrite instead."
         )
+    for beginning, subject in _NEWER_KEYS.items():
+        if any(key.startswith(beginning) and current.get(key) for key in ignored):
+            log.warning("The saved state does not tell whether %s have changed since.", subject)
 
 
 class Restart:
-    """With no folder it keeps nothing."""
+    """Saves the stages of an optimisation by name, and reads them back. With no folder it keeps nothing."""
 
     def __init__(self, folder: Path | None = None, scenario: Identity | None = None, resume: bool = False) -> None:
         self._folder, self._scenario, self._resume = folder and folder / RESTART, scenario or {}, resume
