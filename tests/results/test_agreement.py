@@ -81,6 +81,18 @@ def test_outside_a_town_the_map_is_the_mean_of_the_draws_too():
     assert mean_of(shown, shown.states["infected"][-1]) == pytest.approx(result.summary["outlook"]["mean_infected"])
 
 
+@pytest.mark.parametrize("doubt", [{}, {"uncertainty__capacity": {"factor": 4}}])
+def test_a_sweep_shows_each_points_own_headline_and_map(tmp_path, doubt):
+    sizes = [10, 70]
+    study = wolbfem.sweep(two_wards(tmp_path, **doubt), {"release.container": sizes})
+    rows, lines = study.tables["sweep"], str(study).splitlines()[2:]
+    assert rows[0]["mean_infected"] == rows[1]["mean_infected"]
+    assert rows[0]["rounded_mean_infected"] != rows[1]["rounded_mean_infected"]
+    rounded = wolbfem.simulate(two_wards(tmp_path, release__container=sizes[1], **doubt)).summary["rounded_plan"]
+    mean, maps = rounded.get("outlook", rounded)["mean_infected"], study._point_maps[1]
+    assert share(mean) in lines[1].split() and mean_of(maps, maps.expected["infected"][-1]) == pytest.approx(mean)
+
+
 def test_a_run_that_is_stopped_while_it_rounds_says_so_and_resumes(tmp_path, monkeypatch):
     keys = {"release__density": None, "release__max_density": "250 /ha", "optimizer__time_limit": 1000}
     keys |= {"optimizer__starts": 1, "optimizer__rounds": 0, "optimizer__tolerance": 0.1}

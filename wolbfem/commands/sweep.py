@@ -157,7 +157,10 @@ def _swept_meshes(scenarios: list[Scenario], comm: Comm) -> list[str]:
 def _to_draw(maps: Maps) -> Maps:
     """The whole release and the last state."""
     release, states = maps.release.sum(axis=0, keepdims=True), {"infected": maps.states["infected"][-1:].copy()}
-    bare = replace(maps, functions={}, switching=None, quadratic=None)
+    expected = {"infected": maps.expected["infected"][-1:].copy()} if maps.expected else {}
+    if "release" in maps.expected:
+        expected["release"] = maps.expected["release"].sum(axis=0, keepdims=True)
+    bare = replace(maps, functions={}, switching=None, quadratic=None, expected=expected)
     return replace(bare, dates=maps.dates[:1], release=release, times=maps.times[-1:], states=states)
 
 

@@ -7,6 +7,7 @@ from typing import Any
 
 from wolbfem.commands.input_files import digest
 from wolbfem.planning.restart import Identity, refuse_other_scenario
+from wolbfem.results.contents import carried_out
 from wolbfem.results.export.tables import as_csv
 from wolbfem.results.folder import FINISHED, check_folder, clear_state, has_state, set_aside
 from wolbfem.results.maps import Maps
@@ -20,13 +21,21 @@ _COLUMNS = (
     *("uniform_objective", "uniform_mean_infected", "converged", "evaluations"),
 )
 _OUTLOOK_COLUMNS = ("mean_objective", "worst_fifth_objective", "chance")
+_ROUNDED_COLUMNS = ("mosquitoes", "objective", "mean_infected", "fate", "chance")
 
 
 def table_row(point: Point, summary: Mapping[str, Any]) -> dict[str, Any]:
     row = {key: v if isinstance(v, int | float | str) else json.dumps(v, default=str) for key, v in point.items()}
     row |= {name: summary[name] for name in _COLUMNS if name in summary}
     outlook = summary.get("outlook", {})
-    return row | {name: outlook[name] for name in _OUTLOOK_COLUMNS if outlook.get(name) is not None}
+    row |= {name: outlook[name] for name in _OUTLOOK_COLUMNS if outlook.get(name) is not None}
+    if rounded := summary.get("rounded_plan"):
+        figures = rounded | {"chance": rounded.get("outlook", {}).get("chance")}
+        row |= {f"rounded_{name}": figures[name] for name in _ROUNDED_COLUMNS if figures.get(name) is not None}
+    if outlook:
+        shown = carried_out(summary)["outlook"]
+        row |= {"expected": shown["mean_infected"], "expected_objective": shown["mean_objective"]}
+    return row
 
 
 class SweepStore:

@@ -69,6 +69,16 @@ def carried_out(summary: Summary) -> Summary:
     return {**summary, **own, "before_rounding": summary}
 
 
+def carried_out_row(row: Summary) -> Summary:
+    """A row of a sweep, in which the figures of the rounded plan and of the draws take the place of the others."""
+    shown = {**row} | {name.removeprefix("rounded_"): row[name] for name in row if name.startswith("rounded_")}
+    if "expected" not in row:
+        return shown
+    of_middle_values = ("fate", "uniform_objective", "uniform_mean_infected")
+    shown |= {"mean_infected": row["expected"], "objective": row["expected_objective"]}
+    return {name: value for name, value in shown.items() if name not in of_middle_values}
+
+
 def calendar_date(summary: Summary, time: float) -> datetime.date | None:
     """The day in which a time falls, if the run has a calendar."""
     if not summary.get("start"):

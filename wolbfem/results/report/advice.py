@@ -63,8 +63,7 @@ def what_to_expect(summary: Summary, horizon: float) -> Iterator[str]:
         yield f"{expected}{' and over the sets of values' if len(summary.get('sets', ())) > 1 else ''}."
         yield f"{phrases.capitalized(afterwards(summary, summary, opening='after that, '))}."
     if summary.get("rounded_plan", {}).get("misses_target"):
-        target = stated_percent(summary["scenario"]["objective"]["target"])
-        yield f"The plan misses the target of {target}. {phrases.shortfall(summary)}"
+        yield f"The plan misses the target, {phrases.shortfall(summary)}"
     if summary.get("logged") and phrases.release_dates(summary):
         if stopping := (summary.get("outlook") or {}).get("baselines", {}).get("no_release"):
             yield f"With no further release, it {phrases.reaching(stopping)}."

@@ -1,5 +1,6 @@
 """Numbers, times and verdicts in words, the same in the terminal, the pictures and the report."""
 
+from collections.abc import Sequence
 from pathlib import PurePath
 
 from wolbfem.results.contents import Summary, calendar_date, carried_out
@@ -143,26 +144,38 @@ def setbacks(summary: Summary) -> list[tuple[str, Summary]]:
 
 
 def shortfall(summary: Summary) -> str:
-    """How the plan on the sheets misses its target, as sentences. The rounding is named only if it is the cause."""
+    """The words after "misses the target": what that is, and what the plan on the sheets does instead.
+
+    The rounding is named only if it is the cause.
+    """
     rounded, target = summary["rounded_plan"], summary["scenario"]["objective"]["target"]
     wanted = rounded.get("wanted_chance")
 
     def attained(plan: Summary) -> str:
         if outlook := plan.get("outlook"):
-            return f"reaches it in {percent(outlook['chance'])} of the cases"
+            return f"reaches {stated_percent(target)} in {percent(outlook['chance'])} of the cases"
         if wanted and (sets := plan.get("sets")):
-            return f"reaches it under {sum(row['mean_infected'] >= target for row in sets)} of {len(sets)} sets"
+            count = sum(row["mean_infected"] >= target for row in sets)
+            return f"reaches {stated_percent(target)} under {count} of {len(sets)} sets"
         return f"reaches {share(plan['mean_infected'])}"
 
-    text = f"It {attained(rounded)}"
+    text = f"which is to reach {stated_percent(target)}"
     if wanted and (rounded.get("outlook") or rounded.get("sets")):
-        text += f", and needs to in {stated_percent(wanted)}"
+        text += f" with a chance of {stated_percent(wanted)}"
+    text += f". It {attained(rounded)}."
     if rounded.get("cut_short"):
-        return f"{text}. The run was stopped before the rounding was finished."
+        return f"{text} The run was stopped before the rounding was finished."
     if rounded.get("missed_before_rounding") is False:
         before = attained(summary.get("before_rounding", summary))
-        return f"{text}. The cause is the rounding to whole numbers at stops: without that, it {before}."
-    return f"{text}."
+        return f"{text} The cause is the rounding to whole numbers at stops: without that, it {before}."
+    return text
+
+
+def sweep_outcomes(rows: Sequence[Summary]) -> str:
+    """What the outcomes that a sweep shows stand for, if anything is rounded or drawn."""
+    meanings = {"rounded_objective": "those of the rounded plans", "expected": "means over the draws"}
+    found = [meaning for column, meaning in meanings.items() if any(column in row for row in rows)]
+    return f"The outcomes are {', and '.join(found)}" if found else ""
 
 
 def is_brittle(summary: Summary) -> bool:

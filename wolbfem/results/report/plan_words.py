@@ -202,8 +202,7 @@ def _rounded(s: Summary, rounded: Summary) -> Iterator[str]:
     if rounded["mosquitoes"]:
         yield f"Rounded to {_on_the_sheets(rounded)}, as on the sheets."
     if rounded.get("misses_target"):
-        target = phrases.stated_percent(s["scenario"]["objective"]["target"])
-        yield f"The plan MISSES THE TARGET of {target}. {phrases.shortfall(s)}"
+        yield f"The plan MISSES THE TARGET, {phrases.shortfall(s)}"
 
 
 def _on_the_sheets(rounded: Summary) -> str:

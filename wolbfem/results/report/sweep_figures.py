@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from wolbfem.results.contents import Contents, Summary
+from wolbfem.results.contents import Contents, Summary, carried_out_row
 from wolbfem.results.maps import Maps
 from wolbfem.results.report import drawing, layers, phrases
 
@@ -24,8 +24,8 @@ def outcomes_figure(contents: Contents) -> Figure:
     key, *others = sorted(contents.summary["keys"], key=lambda key: -len({str(row[key]) for row in rows}))
     lines: dict[str, list[Summary]] = {}
     for row in rows:
-        lines.setdefault(_setting(row, others), []).append(row)
-    figure, panels = drawing.new_figure("", len(_QUANTITIES), len(_QUANTITIES), 0.8)
+        lines.setdefault(_setting(row, others), []).append(carried_out_row(row))
+    figure, panels = drawing.new_figure(phrases.sweep_outcomes(rows), len(_QUANTITIES), len(_QUANTITIES), 0.8)
     for axes, (quantity, title) in zip(panels, _QUANTITIES.items(), strict=True):
         for label, line in lines.items():
             _draw_line(axes, line, key, quantity, label)
@@ -39,13 +39,15 @@ def outcomes_figure(contents: Contents) -> Figure:
 def plans_figure(contents: Contents) -> Figure | None:
     """Each point's whole release, above its infected share at the horizon, all to one scale of colour."""
     rows = contents.tables["sweep"]
-    points = [(row, maps) for row, maps in zip(rows, contents.point_maps, strict=False) if maps]
+    points = [_as_shown(row, maps) for row, maps in zip(rows, contents.point_maps, strict=False) if maps]
     if not points:
         return None
     points = [points[i] for i in np.unique(np.linspace(0, len(points) - 1, _MOST_PLANS).round().astype(int))]
     heading = "The plans side by side"
     if len(points) < len(rows):
         heading += f": {len(points)} of {len(rows)} are shown, and finished/ has the rest"
+    if all(maps.expected for _, maps in points) and (meaning := phrases.sweep_outcomes(rows)):
+        heading += f". {meaning}"
     columns = len(points) if len(points) <= _COLUMNS else 3 if len(points) in (5, 6, 9) else _COLUMNS
     bands = math.ceil(len(points) / columns)  # each of two rows
     aspect = max(0.6 if layers.is_straight(maps.mesh) else drawing.aspect(maps.mesh) for _, maps in points)
@@ -66,6 +68,14 @@ def plans_figure(contents: Contents) -> Figure | None:
     return figure
 
 
+def _as_shown(row: Summary, maps: Maps) -> tuple[Summary, Maps]:
+    """A point with the maps of the plan that is carried out, if it has them, and the figures that go with its maps."""
+    if not maps.expected:
+        return row, maps
+    release, states = maps.expected.get("release", maps.release), {"infected": maps.expected["infected"]}
+    return carried_out_row(row), replace(maps, release=release, states=states)
+
+
 def _setting(row: Summary, keys: list[str]) -> str:
     def shown(value: Any) -> str:
         return phrases.number(value) if isinstance(value, float) else str(value)
@@ -83,7 +93,7 @@ def _draw_line(axes: Any, line: list[Summary], key: str, quantity: str, label: s
         axes.plot(x, even, ":", color=drawn.get_color(), label=None if label else "even spread")
 
 
-def _releases(contents: Contents, points: list[tuple[dict[str, Any], Maps]]) -> list[layers.Layer]:
+def _releases(contents: Contents, points: list[tuple[Summary, Maps]]) -> list[layers.Layer]:
     releases = []
     for row, maps in points:
         title = textwrap.fill(_setting(row, contents.summary["keys"]), _TITLE_LETTERS, max_lines=2, placeholder="…")

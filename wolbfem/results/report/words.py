@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from wolbfem.results.contents import Summary
+from wolbfem.results.contents import Summary, carried_out_row
 from wolbfem.results.report import phrases
 from wolbfem.results.report.fit_words import describe_fit
 from wolbfem.results.report.phrases import number, share
@@ -12,7 +12,7 @@ from wolbfem.results.report.plan_words import describe_budget, describe_plan
 from wolbfem.results.stored import Tables
 
 _MOST_SWEEP_ROWS = 60  # more would push the verdict off the screen
-_SWEEP_COLUMNS = ("objective", "mean_infected", "chance", "fate", "budget_used", "converged")
+_SWEEP_COLUMNS = ("objective", "mean_infected", "chance", "fate", "budget_used", "mosquitoes", "converged")
 
 
 def describe(summary: Summary, tables: Tables) -> list[str]:
@@ -73,7 +73,9 @@ def _verification(s: Summary, tables: Tables) -> Iterator[str]:
 def _sweep(s: Summary, tables: Tables) -> Iterator[str]:
     yield f"Swept {', '.join(s['keys'])}: {s['finished']} of {s['points']} points are finished."
     if rows := tables["sweep"]:
-        yield from _aligned(_sweep_cells(s, rows[:_MOST_SWEEP_ROWS]))
+        yield from _aligned(_sweep_cells(s, [*map(carried_out_row, rows[:_MOST_SWEEP_ROWS])]))
+    if meaning := phrases.sweep_outcomes(rows):
+        yield f"{meaning}."
     if len(rows) > _MOST_SWEEP_ROWS:
         yield f"  and {len(rows) - _MOST_SWEEP_ROWS:,} more rows, in sweep.csv"
     if s["finished"] == s["points"] and not s["converged"]:
