@@ -11,11 +11,13 @@ from numpy.typing import ArrayLike
 from wolbfem.commands.given_objects import with_plain_functions
 from wolbfem.commands.inputs import Inputs, open_inputs
 from wolbfem.commands.plan_maps import shared_maps
-from wolbfem.domain.functions import is_function
+from wolbfem.domain.functions import as_field, is_function
 from wolbfem.models.base import Model
+from wolbfem.models.checks import without_evaluation
 from wolbfem.problem.mesh_fields import MeshFields
 from wolbfem.results.maps import Maps
 from wolbfem.scenario.scenario import Scenario
+from wolbfem.scenario.values import ANY_SIGN
 from wolbfem.support.arrays import Array
 from wolbfem.support.errors import InputError
 from wolbfem.support.log import Notes
@@ -34,16 +36,35 @@ def is_array(plan: object) -> bool:
 
 
 def checked_array(fields: MeshFields, plan: ArrayLike, key: str) -> Array:
-    """Dates by this rank's nodes. Collective."""
+    """Dates by this rank's nodes. A DOLFINx Function is taken at those nodes. Collective."""
+    if is_functions(plan):
+        plan = _at_nodes(fields, plan, key)
     shape = (len(fields.limits.date_caps), len(fields.weight))
     with shared_failure(fields.comm):
         try:
-            values = np.broadcast_to(np.asarray(plan, dtype=float), shape)
-        except (TypeError, ValueError):
+            with without_evaluation():
+                values = np.broadcast_to(np.asarray(plan, dtype=float), shape)
+        except (TypeError, ValueError, NotImplementedError):
             raise InputError(f"{key}: expected an array of shape {shape}: dates by this rank's nodes") from None
         if not np.isfinite(values).all():
             raise InputError(f"{key}: holds a value that is not finite")
     return np.array(values)
+
+
+def _at_nodes(fields: MeshFields, plan: Any, key: str) -> list[Array]:
+    """As `release.density` takes Functions, but of either sign, since they may be a change of a plan."""
+    evaluator, maps = fields.evaluator, []
+    assert evaluator
+    for each in plan if isinstance(plan, list | tuple) else [plan]:
+        if not is_function(each):
+            maps.append(checked_array(fields, each, key)[0])
+            continue
+        try:
+            field = as_field(each)
+        except InputError as error:
+            raise InputError(f"{key}: {error}") from None
+        maps.append(evaluator.at_nodes(key, field, ANY_SIGN))
+    return maps
 
 
 def checked_release(fields: MeshFields, plan: ArrayLike, key: str, notes: Notes) -> Array:

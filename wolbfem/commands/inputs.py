@@ -17,7 +17,9 @@ from wolbfem.commands.priors import open_uncertainty
 from wolbfem.domain.source import open_source
 from wolbfem.models.base import Model, has_own_form, notes_on_parameters, own_parameters
 from wolbfem.models.system import System
+from wolbfem.models.weak_form import notes_on_form
 from wolbfem.models.wolbachia import MODELS
+from wolbfem.problem.accuracy import with_sound_scheme
 from wolbfem.problem.definition import ControlProblem, Numerics, ParameterSet, ReleaseLimits
 from wolbfem.problem.hierarchy import MeshHierarchy
 from wolbfem.problem.risk import risk_measure
@@ -104,6 +106,8 @@ def open_inputs(
     uncertainty, middle_values = open_uncertainty(settings, model, source, comm, notes)
     sets = _parameter_sets(settings, model, middle_values)
     system = system_of(settings.model.kind, model, linear_cost, any(parameters.season for parameters in sets))
+    fields = {name for each in sets for name, value in each.values.items() if not isinstance(value, float)}
+    notes.add(*notes_on_form(system.model, system.parameter_names, fields, source.dimension, settings.solver.degree))
     problem = ControlProblem(
         system,
         source,
@@ -119,6 +123,7 @@ def open_inputs(
         settings.release.log_radius,
     )
     hierarchy = MeshHierarchy(problem, _numerics(settings, model, notes), comm)
+    hierarchy = with_sound_scheme(hierarchy, settings.solver.scheme, notes)
     return Inputs(stated, settings, model, hierarchy, input_files(stated, source), notes)
 
 

@@ -20,8 +20,8 @@ _DENSEST, _USUAL_DENSITY = 100.0, 3.0
 
 class Problem:
     """A plan is an array with a row for each date and a column for each node of this rank, or anything that
-    broadcasts to that. Derivatives are densities: a change h of the plan changes J by `inner(gradient, h)`.
-    Every method is collective.
+    broadcasts to that; or a DOLFINx Function, or a list with one for each date. Derivatives are densities: a change
+    h of the plan changes J by `inner(gradient, h)`. Every method is collective.
     """
 
     def __init__(self, scenario: Scenario, *, model: Model | None = None, comm: Comm = WORLD) -> None:

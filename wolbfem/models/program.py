@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import ufl
 from ufl import classes
-from ufl.algorithms import expand_derivatives
+from ufl.algorithms import expand_derivatives, expand_indices
+from ufl.algorithms.analysis import extract_type
 
 from wolbfem.models.base import Expr
 from wolbfem.support.arrays import Array
-from wolbfem.support.errors import InputError
 
 _MOST_FACTORS = 16  # up to this, a whole power is faster as products, which work on whole vectors
 
@@ -27,6 +27,7 @@ OPERATIONS: dict[str, tuple[Callable[..., Any], str]] = {
     **{name: (getattr(np, name.lower()), name.lower() + "({})") for name in ("Sqrt", "Exp", "Sin", "Cos", "Tan")},
     **{name: (getattr(np, name.lower()), name.lower() + "({})") for name in ("Sinh", "Cosh", "Tanh")},
     **{name: (getattr(np, "arc" + name[1:]), name.lower() + "({})") for name in ("Asin", "Acos", "Atan")},
+    "Atan2": (np.arctan2, "atan2({}, {})"),
     "MinValue": (np.minimum, "fmin({}, {})"),
     "MaxValue": (np.maximum, "fmax({}, {})"),
     "Conditional": (np.where, "{} ? {} : {}"),
@@ -90,8 +91,15 @@ class Program:
             for _ in range(abs(exponent) - 1):
                 power = self._line(("Product", (power, base)))
             return power
+        if kind in ("Indexed", "IndexSum") and not extract_type(node, classes.Grad):  # algebra of vectors and matrices
+            scalar = expand_indices(node)
+            if not isinstance(scalar, classes.Indexed):
+                return self._visit(scalar)
         if kind not in OPERATIONS:
-            raise InputError(f"model: {kind} is not a pointwise scalar operation on the state and parameters")
+            what = "A gradient" if extract_type(node, classes.Grad) else kind
+            raise ValueError(
+                f"{what} is not a pointwise operation on the state and parameters; only `form` may hold it"
+            )
         return self._line((kind, tuple(self._visit(operand) for operand in operands)))
 
     def _reciprocal(self, node: Expr) -> int:

@@ -23,7 +23,10 @@ class Scales:
 
 
 def scales_of(system: System, ranges: Mapping[str, tuple[float, float]]) -> Scales:
-    """The extremes over all infected shares, and over a coarse grid on each parameter's range."""
+    """The extremes over all infected shares, and over a coarse grid on each parameter's range.
+
+    A run need not meet all of these, so those where the model is not finite, as M/(M + S) is at 0, are left out.
+    """
     varying = {name: ends for name, ends in ranges.items() if ends[0] != ends[1]}
     points = 3 if len(varying) <= _MOST_VARYING else 2
     *columns, share = map(np.ravel, np.meshgrid(*(np.linspace(*ends, points) for ends in varying.values()), _SHARES))
@@ -38,8 +41,14 @@ def scales_of(system: System, ranges: Mapping[str, tuple[float, float]]) -> Scal
         state = system.settled(values, share)
         reaction_jacobian, release_jacobian = jacobian("reaction"), jacobian("release")
         reaction, release = (system.evaluate(name, values, state) for name in ("reaction", "release"))
-    if not all(np.isfinite(part).all() for part in (reaction, release, reaction_jacobian, release_jacobian)):
-        raise InputError("model: its reaction or release is not finite and smooth for all infected shares in [0, 1]")
+    parts = (state.T, release.T, reaction.T, reaction_jacobian, release_jacobian)
+    is_finite = np.all([np.isfinite(part).reshape(len(share), -1).all(axis=1) for part in parts], axis=0)
+    if not is_finite.any():
+        raise InputError(
+            "model: its `reaction` or `release` is not finite and smooth at any state that `initial` gives. "
+            "Add a small number to a denominator, or under a root, that is 0 there."
+        )
+    state, release, _, reaction_jacobian, release_jacobian = (part[is_finite] for part in parts)
     rates = np.sort(np.abs(np.linalg.eigvals(reaction_jacobian)), axis=1)
     slow_rates = rates[:, -2] if system.model.stiff and system.size > 1 else rates[:, -1]
     state_size = max(np.abs(state).max(), _LEAST_FULLNESS * system.model.per_capacity) or 1.0

@@ -10,6 +10,7 @@ import numpy as np
 import ufl
 
 from wolbfem.models.base import Expr, Model, Parameters, has_own_form, own_parameters
+from wolbfem.models.checks import blaming, checked_scalar
 from wolbfem.models.program import Program
 from wolbfem.models.rational import in_horner_form
 from wolbfem.models.weak_form import form_signatures
@@ -58,9 +59,11 @@ class System:
         y = [self._symbol(name) for name in self.states]
         density, length = self._symbol(DENSITY), self._symbol(LENGTH)
         c = self._parameters()
-        reaction, release = self._each("reaction", model.reaction(y, c)), self._each("release", model.release(y, c))
-        initial = self._each("initial", model.initial(self._symbol(INITIAL_SHARE), c))
-        outputs = {"infected": model.infected(y, c), **model.outputs(y, c)}
+        reaction, release = self._each("reaction", y, c), self._each("release", y, c)
+        initial = self._each("initial", self._symbol(INITIAL_SHARE), c)
+        outputs = {"infected": self._one("infected", y, c)}
+        with blaming("outputs"):
+            outputs |= {name: self._checked("outputs", value) for name, value in dict(model.outputs(y, c)).items()}
         surviving = self._symbol(RELEASE_SHARE) * self._symbol(SURVIVAL)
         if self.size == 1:
             reacted = [in_horner_form(reaction[0], y[0], length)]
@@ -72,7 +75,7 @@ class System:
             "reaction": reaction,
             "release": release,
             "initial": initial,
-            "cost": [1 - outputs["infected"] if linear_cost else model.cost(y, c)],
+            "cost": [1 - outputs["infected"] if linear_cost else self._one("cost", y, c)],
             "infected": [outputs["infected"]],
             "outputs": list(outputs.values()),
             "reaction step": reacted,
@@ -146,10 +149,22 @@ class System:
     def _derivative(self, expression: Expr, name: str) -> Expr:
         return ufl.algorithms.expand_derivatives(ufl.diff(ufl.as_ufl(expression), self._symbol(name)))
 
-    def _each(self, method: str, expressions: Sequence[Expr]) -> Sequence[Expr]:
-        if not isinstance(expressions, Sequence) or len(expressions) != self.size:
-            raise InputError(f"model: {method} must return a list of {self.size} expression(s), one for each state")
-        return expressions
+    def _each(self, method: str, *arguments: Any) -> Sequence[Expr]:
+        """What a method of the model gives for each state."""
+        with blaming(method):
+            expressions = getattr(self.model, method)(*arguments)
+            if not isinstance(expressions, Sequence) or len(expressions) != self.size:
+                raise InputError(f"model: {method} must return a list of {self.size} expression(s), one for each state")
+            return [self._checked(method, expression) for expression in expressions]
+
+    def _one(self, method: str, *arguments: Any) -> Expr:
+        with blaming(method):
+            return self._checked(method, getattr(self.model, method)(*arguments))
+
+    def _checked(self, method: str, expression: Expr) -> Expr:
+        """Translated once here, so that what is not pointwise fails while its method is known."""
+        Program([checked_scalar(method, expression)], self._names())
+        return expression
 
 
 @functools.cache

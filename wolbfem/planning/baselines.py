@@ -1,9 +1,11 @@
 """An optimum beside its alternatives: other plans with the same stock, and the same plan in worse luck."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from wolbfem.models.system import System
 from wolbfem.planning.outcome import FATES, Outcome, outcomes_of
 from wolbfem.problem.coefficients import scaled
 from wolbfem.problem.discretization import Dates, Discretization
@@ -38,17 +40,28 @@ def beside_baselines(
 
 
 def with_fragility(discretization: Discretization, dates: Dates, plan: Array, names: Sequence[str]) -> Outcome:
-    """The plan's own outcome; and those if fewer mosquitoes survive release, or there are more wild ones."""
+    """The plan's own outcome; and those if fewer mosquitoes survive release, or there are more wild ones.
+
+    A model that takes no notice of the capacity has no such setback.
+    """
     sets = discretization.fields.sets
     runs = [sets, *(tuple(scaled(run, "survival", 1 - loss) for run in sets) for loss in _LOSSES)]
     runs += [tuple(scaled(run, "capacity", 1 + excess) for run in sets) for excess in _EXCESSES]
     own, *worse = outcomes_of(discretization, dates, [plan] * len(runs), names, with_fate=True, runs=runs)
+    fewer, more = worse[: len(_LOSSES)], worse[len(_LOSSES) :]
+    if not _feels_capacity(discretization.system, own, more):
+        more = []
     facts: dict[str, Any] = {
-        "fragility": [{"loss": loss, **outcome} for loss, outcome in zip(_LOSSES, worse, strict=False)],
-        "capacity_fragility": [
-            {"excess": excess, **outcome} for excess, outcome in zip(_EXCESSES, worse[len(_LOSSES) :], strict=True)
-        ],
+        "fragility": [{"loss": loss, **outcome} for loss, outcome in zip(_LOSSES, fewer, strict=True)],
+        "capacity_fragility": [{"excess": excess, **outcome} for excess, outcome in zip(_EXCESSES, more, strict=False)],
     }
     takes_hold = FATES.index(own["fate"]) >= FATES.index("holds")
     facts["brittle"] = takes_hold and min(o["mean_infected"] for o in worse) < _BRITTLE * own["mean_infected"]
     return own | facts
+
+
+def _feels_capacity(system: System, own: Outcome, with_more: Sequence[Outcome]) -> bool:
+    """The pointwise methods show whether they use it. Of a form, only the outcomes tell."""
+    if any("capacity" in system.program(part).symbols for part in ("reaction", "release", "initial", "infected")):
+        return True
+    return not all(math.isclose(outcome["mean_infected"], own["mean_infected"]) for outcome in with_more)

@@ -65,6 +65,13 @@ class MeshHierarchy:
         other.numerics = replace(self.numerics, max_draws=0)
         return other
 
+    def with_weak_scheme(self) -> "MeshHierarchy":
+        """On the same meshes, by the weak scheme, in the search too."""
+        other = copy.copy(self)
+        other.numerics = replace(self.numerics, scheme="weak")
+        other._search_numerics = replace(self._search_numerics, scheme="weak")
+        return other
+
     def fields(self, coarsening: float = 1.0, comm: Comm | None = None) -> MeshFields:
         """On all ranks, or with `SELF` whole on each."""
         comm, coarsening = comm or self.comm, 1.0 if self.problem.source.is_fixed else coarsening

@@ -15,13 +15,17 @@ from wolbfem.solve.schedule import Schedule, Step, credit_dates
 from wolbfem.solve.tape import Tape
 from wolbfem.support.arrays import Array, aligned, aligned_like
 from wolbfem.support.errors import SolverError
-from wolbfem.support.parallel import Comm, reduced
+from wolbfem.support.parallel import Comm, reduced, total
 
 #: From the infected share at some frames, (frames, nodes): a number, and its derivative by each entry.
 Misfit = Callable[[Array], tuple[float, Array]]
 #: Among the names that J can be differentiated by, besides `SURVIVAL` and those of `Run.values`. The capacity
 #: counts for the pointwise terms alone: its part in the diffusion operator is the relative capacity's.
 DIFFUSION_FACTOR, RELATIVE_CAPACITY = "diffusion factor", "relative capacity"
+NOT_DIFFERENTIABLE = (
+    "the model's derivative by the state is not finite at a state that the run has reached. A root or a quotient is "
+    "not differentiable at 0: add a small number, as in ufl.sqrt(1e-12 + ...)."
+)
 
 
 @dataclass(frozen=True)
@@ -274,7 +278,10 @@ class Evolution(ABC):
         local = sum(weight * costs[frame] for frame, weight in self.schedule.cost_weights.items())
         values = reduced(self.comm, local)[: len(self.runs)]
         if not math.isfinite(values.sum()):
-            raise SolverError("the solution is not finite: time.step is too long for this model and release")
+            raise SolverError(
+                "the solution is not finite: time.step is too long for this model and release, or the model meets "
+                "0/0 or the root of a negative number"
+            )
         return values
 
     def _no_sums(self, plan: Array) -> Sums:
@@ -282,6 +289,9 @@ class Evolution(ABC):
         return Sums(aligned_like(plan), np.zeros((len(plan), plan.shape[-1])), parameters)
 
     def _gradient_of(self, sums: Sums) -> Gradient:
+        # In single precision a derivative may also overflow, which the search bears.
+        if sums.maps.dtype == float and not math.isfinite(total(self.comm, sums.maps)):
+            raise SolverError(NOT_DIFFERENTIABLE)
         dates = reduced(self.comm, sums.dates) if self.schedule.is_movable else sums.dates
         parameters = {name: self._by_run(values) for name, values in sums.parameters.items()}
         return Gradient(self._by_run(sums.maps), self._by_run(dates), parameters)

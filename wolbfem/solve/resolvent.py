@@ -6,17 +6,17 @@ from typing import Any
 import numpy as np
 
 from wolbfem.domain.operator import Laplacian
+from wolbfem.solve.guarded_ksp import GuardedKsp, is_linear_option
 from wolbfem.support.arrays import Array
-from wolbfem.support.errors import InputError, SolverError
-from wolbfem.support.parallel import Comm, reduced
-from wolbfem.support.petsc import PETSc, bare_name, configure, reason_in_words, unused_options
+from wolbfem.support.errors import InputError
+from wolbfem.support.parallel import Comm
+from wolbfem.support.petsc import PETSc, configure, unused_options
 
 _MOST_DIRECT_NODES_3D = 60_000  # past this the factor fills in, and conjugate gradients win
 _ITERATIVE = {"ksp_type": "cg", "pc_type": "jacobi"}
 _TOLERANCE = 1e-12  # the KSP's own, by default: the adjoint is exact only if the solves are
 _MOST_ITERATIONS = 20_000  # several times the nodes across any mesh that fits, which is what Jacobi's CG needs
 _LARGEST_RESIDUAL = 1e-7  # with a user's KSP: over a thousand solves, the error stays below that of the time steps
-_MOST_CORRECTIONS = 8  # enough for a KSP that gains one digit in each
 
 
 class Resolvent:
@@ -25,15 +25,13 @@ class Resolvent:
     def __init__(
         self, laplacian: Laplacian, shift: float, options: Mapping[str, Any] | None = None, iterative: bool = False
     ) -> None:
-        self._comm, self._mass = laplacian.comm, laplacian.mass
-        self._chosen = {bare_name(name): value for name, value in (options or {}).items() if is_linear_option(name)}
-        self._matrix = laplacian.shifted_matrix(shift)
-        self._diagonal = np.array(self._matrix.getDiagonal().array_r)
-        self._solution, self._load = self._matrix.createVecs()
+        PETSc.garbage_cleanup(laplacian.comm)  # on several ranks, earlier solvers are freed only here
+        self._mass = laplacian.mass
         self.ksp = PETSc.KSP().create(laplacian.comm)
-        self.ksp.setOperators(self._matrix)
+        self._guarded = GuardedKsp(self.ksp, laplacian.shifted_matrix(shift), options or {})
         self.ksp.setTolerances(rtol=_TOLERANCE, max_it=_MOST_ITERATIONS)
-        configure(self.ksp, self._chosen, _ITERATIVE if iterative else _defaults(laplacian, self._chosen))
+        chosen = self._guarded.chosen
+        configure(self.ksp, chosen, _ITERATIVE if iterative else _defaults(laplacian, chosen))
         try:
             self.ksp.setUp()
         except PETSc.Error as error:
@@ -46,8 +44,7 @@ class Resolvent:
 
     def solve(self, y: Array) -> Array:
         load = self._mass * y
-        solution = self._ksp_solve(load)
-        return self._corrected(solution, load) if self._chosen else solution
+        return self._guarded.corrected(self._guarded.solve(load), load, _LARGEST_RESIDUAL, self._mass)
 
     def apply(self, weights: Array, y: Array) -> None:
         """Replace y by Σ weights[k] T_k(X) y, by Clenshaw's recurrence."""
@@ -57,54 +54,6 @@ class Resolvent:
             factor = 2 if k > 0 else 1
             newer, older = weights[k] * y + factor * x_newer - older, newer
         y[:] = newer
-
-    def _ksp_solve(self, load: Array) -> Array:
-        self._load.array[:] = load
-        try:
-            self.ksp.solve(self._load, self._solution)
-        except PETSc.Error as error:
-            if not self._chosen:
-                raise
-            raise InputError(f"solver.petsc_options: PETSc cannot solve with {self._chosen}: {error}") from None
-        if (reason := self.ksp.getConvergedReason()) < 0:
-            raise SolverError(f"the linear solver failed: {reason_in_words(PETSc.KSP.ConvergedReason, reason)}")
-        return np.array(self._solution.array_r)
-
-    def _corrected(self, solution: Array, load: Array) -> Array:
-        """Many options make a KSP report success without having solved. So its true residual is checked, and solved
-        for in turn while it is too large. In the norm of M⁻¹ the residual bounds the error in that of M.
-        """
-        # No solver gets the residual below the rounding of its terms, which are large on small cells.
-        load_norm, terms_norm = self._norms(load, self._diagonal * solution)
-        if not np.isfinite(load_norm):
-            return solution  # not the KSP's fault: the caller reports a state that has blown up
-        allowed = _LARGEST_RESIDUAL * load_norm + _TOLERANCE * terms_norm
-        for _ in range(_MOST_CORRECTIONS + 1):
-            residual = load - self._product(solution)
-            (residual_norm,) = self._norms(residual)
-            if not np.isfinite(residual_norm):
-                break
-            if residual_norm <= allowed:
-                return solution
-            solution = solution + self._ksp_solve(residual)
-        raise InputError(
-            f"solver.petsc_options: with {self._chosen} the linear solver does not solve: its relative residual stays "
-            f"at {residual_norm / load_norm:.1g}, above {_LARGEST_RESIDUAL:g}. Use a Krylov method with a tight "
-            'tolerance, such as ksp_type = "cg", or an exact preconditioner, such as pc_type = "cholesky".'
-        )
-
-    def _product(self, x: Array) -> Array:
-        self._solution.array[:] = x
-        self._matrix.mult(self._solution, self._load)
-        return np.array(self._load.array_r)
-
-    def _norms(self, *loads: Array) -> Array:
-        with np.errstate(over="ignore", invalid="ignore"):
-            return np.sqrt(reduced(self._comm, [np.sum(load**2 / self._mass) for load in loads]))
-
-
-def is_linear_option(name: str) -> bool:
-    return bare_name(name).startswith(("ksp_", "pc_", "mat_", "mg_", "sub_"))
 
 
 def notes_on_options(options: Mapping[str, Any], diffusion_method: str, comm: Comm) -> list[str]:

@@ -10,8 +10,9 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from wolbfem.domain.operator import Laplacian
+from wolbfem.solve.guarded_ksp import is_linear_option
 from wolbfem.solve.lanczos import least_eigenpair, noise
-from wolbfem.solve.resolvent import Resolvent, is_linear_option
+from wolbfem.solve.resolvent import Resolvent
 from wolbfem.solve.split.chebyshev import ProductBasis
 from wolbfem.solve.split.series import Linear, Rational, smooth_degree, weights_for
 from wolbfem.support.arrays import Array

@@ -21,20 +21,35 @@ from wolbfem.support.petsc import PETSc
 _SAME_PATTERN = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
 
 
+def _compiled_by_rule(form: Form, mesh: Any) -> list[Any]:
+    """The form in parts, none of which has two quadrature rules for one type of integral.
+
+    FFCx takes what it finds under a rule of one point for constant in the cell, and reuses it under the other rules.
+    """
+    rules: dict[str, list[str]] = {}
+    parts: dict[int, list[Any]] = {}
+    for integral in form.integrals():
+        known, rule = rules.setdefault(integral.integral_type(), []), repr(integral.metadata())
+        if rule not in known:
+            known.append(rule)
+        parts.setdefault(known.index(rule), []).append(integral)
+    return [compiled(ufl.Form(integrals), mesh) for integrals in parts.values()]
+
+
 class Vector:
     """A linear form, which may turn out to be zero. Collective."""
 
     def __init__(self, form: Form, space: Any) -> None:
-        form = expand_derivatives(form)
-        self._form = None if form.empty() else compiled(form, space.mesh)
+        self._forms = _compiled_by_rule(expand_derivatives(form), space.mesh)
         self._vector = dolfinx.la.vector(space.dofmap.index_map, space.dofmap.index_map_bs)
 
     def assembled(self) -> Array:
         """Valid until the next call."""
         entries = self._vector.array
-        if self._form is not None:
+        if self._forms:
             entries[:] = 0
-            dolfinx.fem.assemble_vector(entries, self._form)
+            for form in self._forms:
+                dolfinx.fem.assemble_vector(entries, form)
             self._vector.scatter_reverse(dolfinx.la.InsertMode.add)
         return np.asarray(entries)
 
@@ -45,7 +60,7 @@ class GeneralTerms:
     def __init__(self, space: StateSpace, form: Form, state: Any) -> None:
         self._space, self._form = space, form
         self._jacobian = expand_derivatives(ufl.derivative(form, state))
-        self._compiled: dict[bool, Any] = {}
+        self._compiled: dict[bool, list[Any]] = {}
 
     def values(self) -> Array:
         return self._space.view(self._vector.assembled())
@@ -55,8 +70,9 @@ class GeneralTerms:
             return
         if is_adjoint not in self._compiled:
             form = ufl.adjoint(self._jacobian) if is_adjoint else self._jacobian
-            self._compiled[is_adjoint] = compiled(form, self._space.domain.mesh)
-        dolfinx.fem.petsc.assemble_matrix(matrix, self._compiled[is_adjoint])
+            self._compiled[is_adjoint] = _compiled_by_rule(form, self._space.domain.mesh)
+        for part in self._compiled[is_adjoint]:
+            dolfinx.fem.petsc.assemble_matrix(matrix, part)
 
     @functools.cached_property
     def _vector(self) -> Vector:

@@ -6,9 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from wolbfem.solve.resolvent import is_linear_option
-from wolbfem.support.errors import InputError, SolverError
-from wolbfem.support.petsc import PETSc, bare_name, configure, reason_in_words
+from wolbfem.solve.evolution import NOT_DIFFERENTIABLE
+from wolbfem.solve.guarded_ksp import GuardedKsp
+from wolbfem.support.arrays import Array
+from wolbfem.support.errors import SolverError
+from wolbfem.support.petsc import PETSc, configure
 
 _MOST_ITERATIONS = 2000  # a preconditioned solve that needs more is not converging
 _MOST_DIRECT_DOFS = {1: math.inf, 2: 1_000_000, 3: 60_000}  # past these a factor does not fit in memory
@@ -17,7 +19,6 @@ _MOST_DIRECT_DOFS = {1: math.inf, 2: 1_000_000, 3: 60_000}  # past these a facto
 _SLOW_ILU, _SLOW_ILU_WHERE_LU_IS_DEAR, _STALE_LU = 3.0, 12.0, 2.0
 _LEAST_DIGITS = 3.0  # a solve that gains fewer tells little of its rate
 _LARGEST_RESIDUAL = 1e-9  # relative, with a user's KSP: the Taylor tests still hold
-_MOST_CORRECTIONS = 12  # enough for a KSP that gains one digit in each
 
 
 class Krylov:
@@ -28,14 +29,13 @@ class Krylov:
 
     def __init__(self, matrix: Any, dimension: int, options: Mapping[str, Any], ksp: Any = None) -> None:
         self._matrix, comm = matrix, matrix.getComm()
-        self._chosen = {bare_name(name): value for name, value in options.items() if is_linear_option(name)}
         self.ksp = ksp or PETSc.KSP().create(comm)
+        self._guarded = GuardedKsp(self.ksp, matrix, options)
+        self._chosen = self._guarded.chosen
         has_lu = comm.size == 1 or PETSc.Sys.hasExternalPackage("mumps")
         self._may_factor = has_lu and matrix.getSize()[0] <= _MOST_DIRECT_DOFS[dimension] and not self._chosen
         self._slow = _SLOW_ILU if comm.size == 1 and dimension < 3 else _SLOW_ILU_WHERE_LU_IS_DEAR
         self._has_failed = self._is_factored = False
-        self._solution, self._load = matrix.createVecs()
-        self.ksp.setOperators(matrix)
         self.ksp.setTolerances(max_it=_MOST_ITERATIONS)
         self.ksp.setConvergenceHistory(_MOST_ITERATIONS + 1, reset=True)
         if not self._chosen:
@@ -61,6 +61,8 @@ class Krylov:
             preconditioner.setReusePreconditioner(False)
             preconditioner.setUp()
             preconditioner.setReusePreconditioner(True)
+        if wants_factor:
+            PETSc.garbage_cleanup(self._matrix.getComm())  # on several ranks, the earlier copy is freed only here
         self._has_failed = False
 
     def give_up_preconditioner(self) -> bool:
@@ -68,45 +70,24 @@ class Krylov:
         self._has_failed = True
         return self._may_factor
 
-    def solve(self, load: Any, tolerance: float) -> Any:
-        """From and to flat arrays. The result is valid until the next call."""
-        self._load.array[:] = load
+    def solve(self, load: Array, tolerance: float) -> Array:
+        """From and to flat arrays."""
         self.aim_at(tolerance)
         self.update()
-        reason = self._try(self._load, self._solution)
-        if reason < 0 and self.give_up_preconditioner():
-            self.update()
-            reason = self._try(self._load, self._solution)
-        if reason < 0:
-            raise SolverError(f"the linear solver failed: {reason_in_words(PETSc.KSP.ConvergedReason, reason)}")
-        if self._chosen:
-            self._correct()
-        return self._solution.array_r
-
-    def _try(self, load: Any, solution: Any) -> int:
         try:
-            self.ksp.solve(load, solution)
-        except PETSc.Error as error:
-            if not self._chosen:
+            solution = self._guarded.solve(load)
+        except SolverError:
+            self.check_matrix()
+            if not self.give_up_preconditioner():
                 raise
-            raise InputError(f"solver.petsc_options: PETSc cannot solve with {self._chosen}: {error}") from None
-        return int(self.ksp.getConvergedReason())
+            self.update()
+            solution = self._guarded.solve(load)
+        return self._guarded.corrected(solution, load, _LARGEST_RESIDUAL)
 
-    def _correct(self) -> None:
-        """Many options make a KSP report success without having solved. So its true residual is solved for in turn."""
-        residual, correction, load_norm = self._load.duplicate(), self._load.duplicate(), self._load.norm()
-        for _ in range(_MOST_CORRECTIONS + 1):
-            self._matrix.mult(self._solution, residual)
-            residual.aypx(-1.0, self._load)
-            if (norm := residual.norm()) <= _LARGEST_RESIDUAL * load_norm:
-                return
-            self._try(residual, correction)
-            self._solution.axpy(1.0, correction)
-        raise InputError(
-            f"solver.petsc_options: with {self._chosen} the linear solver does not solve: its relative residual stays "
-            f"at {norm / load_norm:.1g}, above {_LARGEST_RESIDUAL:g}. The weak scheme's matrices need not be "
-            'symmetric: use ksp_type = "gmres" with a tight tolerance, or pc_type = "lu".'
-        )
+    def check_matrix(self) -> None:
+        """After a failure, names the cause that neither a shorter step nor another solver would cure."""
+        if not math.isfinite(self._matrix.norm()):
+            raise SolverError(NOT_DIFFERENTIABLE)
 
     def _was_slow(self) -> bool:
         norms = self.ksp.getConvergenceHistory()

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from wolbfem.solve.resolvent import is_linear_option
+from wolbfem.solve.guarded_ksp import is_linear_option
 from wolbfem.solve.weak.forms import StageForms
 from wolbfem.solve.weak.krylov import Krylov
 from wolbfem.support.arrays import Array
@@ -57,6 +57,7 @@ class Newton:
             self.linear.give_up_preconditioner()
             reason = self._try(start)
         if reason < 0:
+            self._check_finite(start, time)
             cure = "Lower time.step" + (", or check solver.petsc_options" if self._options else "")
             words = reason_in_words(PETSc.SNES.ConvergedReason, reason)
             raise SolverError(f"Newton's method failed near time {time:.4g}: {words}. {cure}.")
@@ -78,13 +79,23 @@ class Newton:
         # Where the state is nearly 0, terms of size 1 that cancel leave a rounding error that no iteration removes.
         return 0 if reason < 0 and self._residual.norm() < self._rounding else reason
 
+    def _check_finite(self, start: Array, time: float) -> None:
+        """At the state that the stage starts from, which no shorter step would avoid."""
+        if not math.isfinite(self._norm(self._forms.terms(start))):
+            raise SolverError(
+                f"the model is not finite at the state of time {time:.4g}. Look for 0/0, or for a root or logarithm "
+                "of a negative number."
+            )
+        self._forms.assemble_jacobian(start)
+        self.linear.check_matrix()
+
     def _norm(self, field: Array) -> float:
         return math.sqrt(total(self._comm, field**2))
 
     def _check(self, solution: Array, tolerance: float) -> None:
         """Options can make the SNES report success without having solved."""
+        terms = self._space.view(self._forms.matrix.getDiagonal(self._residual).array_r) * solution
         self._evaluate_residual(self._solution, self._residual)
-        terms = self._space.view(self._forms.matrix.getDiagonal().array_r) * solution
         size = self._norm(abs(terms) + abs(self._space.times_mass(solution)))
         if not (norm := self._residual.norm()) <= tolerance * size + self._rounding:
             raise InputError(

@@ -17,6 +17,7 @@ from wolbfem.models.base import Expr
 from wolbfem.models.system import SURVIVAL
 from wolbfem.solve.equation import Run
 from wolbfem.support.arrays import Array, Indices
+from wolbfem.support.petsc import PETSc
 
 _ROUNDING = 1e-12  # a basis function that should be 0 at a point is tabulated as less than this
 
@@ -39,8 +40,7 @@ class StateSpace:
         self.is_lumped = "quadrature_rule" in self.quadrature("cell")
         dx = ufl.dx(domain.mesh, metadata=self.quadrature("cell"))
         mass_form = ufl.inner(ufl.TrialFunction(self.functions), ufl.TestFunction(self.functions)) * dx
-        self.mass = dolfinx.fem.petsc.assemble_matrix(compiled(mass_form, domain.mesh))  # with the whole pattern
-        self.mass.assemble()
+        self.mass = self._assembled(mass_form)  # with the whole pattern
         self._factor, self._product = self.mass.createVecs()
         self.lumped_mass = self.product(self.mass, np.ones((states, self.size)))[0]
 
@@ -79,6 +79,22 @@ class StateSpace:
     def assign(self, function: Any, field: Array) -> None:
         self.view(function.x.array)[:] = field
         function.x.scatter_forward()
+
+    def _assembled(self, form: Any) -> Any:
+        """The form's matrix, on the caller's communicator, as is all that is made from it.
+
+        DOLFINx makes one on the mesh's own. On several ranks PETSc frees what is dropped only at a clean-up of its
+        communicator, which cannot come once the mesh is gone.
+        """
+        comm, dofs = self.domain.comm, self.functions.dofmap.index_map
+        original = dolfinx.fem.petsc.assemble_matrix(compiled(form, self.domain.mesh))
+        original.assemble()
+        matrix = PETSc.Mat().createAIJ(original.getSizes(), self.states, csr=original.getValuesCSR(), comm=comm)
+        original.destroy()
+        numbers = dofs.local_to_global(np.arange(dofs.size_local + dofs.num_ghosts, dtype=np.int32))
+        to_global = PETSc.LGMap().create(numbers.astype(PETSc.IntType), self.states, comm)
+        matrix.setLGMap(to_global, to_global)
+        return matrix
 
 
 class Interpolation:

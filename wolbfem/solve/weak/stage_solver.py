@@ -89,7 +89,7 @@ class StageSolver:
         return (1 - 1 / self._stage.theta) * q + self.space.times_mass(multiplier)
 
     def _solve(self, krylov: Krylov, load: Array) -> Array:
-        return self.space.view(krylov.solve(load.T.ravel(), _DERIVATIVE_SLACK * self._tolerance)).copy()
+        return self.space.view(krylov.solve(load.T.ravel(), _DERIVATIVE_SLACK * self._tolerance))
 
     def _newton(self) -> Newton:
         key = round(math.log(self._stage.theta * self._stage.step.nominal, _SHARED_LENGTHS))
