@@ -42,7 +42,7 @@ def conditions_of(settings: Settings, model: Model | None, source: Source, fitte
 
 
 def notes_on_changes(then: dict[str, Any], now: dict[str, Any]) -> Iterator[str]:
-    changed = [key for key in then if key in now and then[key] != now[key]]
+    changed = [key for key in then if key in now and _stated(then[key]) != _stated(now[key])]
     places = [key for key in changed if key.startswith(("domain.", "the domain", "barrier"))]
     if places:
         yield (
@@ -63,6 +63,13 @@ def notes_on_changes(then: dict[str, Any], now: dict[str, Any]) -> Iterator[str]
             are_numbers = isinstance(then[key], float) and isinstance(now[key], float)
             how = f"was {then[key]:g} in the fit, and is {now[key]:g} here" if are_numbers else "differs from the fit's"
             yield f"uncertainty.fit: {key} {how}. The fitted values hold only together with the fit's fixed ones."
+
+
+def _stated(value: Any) -> Any:
+    """A description without its empty tables, which a fit by an earlier release may lack."""
+    if isinstance(value, dict):
+        return {key: _stated(inner) for key, inner in value.items() if inner != {}}
+    return list(map(_stated, value)) if isinstance(value, list) else value
 
 
 def _described(value: Any) -> Any:

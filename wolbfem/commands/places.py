@@ -26,8 +26,8 @@ def open_barriers(settings: Settings, source: Source, comm: Comm, notes: Notes) 
         if section.file is None:
             barriers.append(Barrier(np.array(section.line, dtype=float)[:, :2], resistance))
             continue
-        file = GisFile.model_construct(file=section.file, layer=section.layer, select=section.select, crs=section.crs)
-        lines, rings = _town_lines(f"barrier[{number}]", file, source, comm, notes)
+        file = GisFile.named_in(section)
+        lines, rings = _town_lines(f"barrier[{number}]", file, source, comm, notes, is_obstacle=True)
         barriers += [Barrier(line, resistance) for line in lines]
         barriers += [Barrier(ring, resistance / 2) for ring in rings]  # to cross a strip is to cross both its sides
     return tuple(barriers)
@@ -36,7 +36,7 @@ def open_barriers(settings: Settings, source: Source, comm: Comm, notes: Notes) 
 def open_streets(settings: Settings, source: Source, comm: Comm, notes: Notes) -> tuple[Array, ...]:
     if settings.domain.streets is None:
         return ()
-    lines, rings = _town_lines("domain.streets", settings.domain.streets, source, comm, notes)
+    lines, rings = _town_lines("domain.streets", settings.domain.streets, source, comm, notes, is_obstacle=False)
     return (*lines, *rings)
 
 
@@ -76,10 +76,10 @@ def table_points(label: str, places: Places, source: Source) -> TablePoints:
 
 
 def _town_lines(
-    key: str, file: GisFile | Path, source: Source, comm: Comm, notes: Notes
+    key: str, file: GisFile | Path, source: Source, comm: Comm, notes: Notes, *, is_obstacle: bool
 ) -> tuple[list[Array], list[Array]]:
     town = source.town
     assert town  # the scenario's rules see to it
-    lines, rings, said = from_root(comm, lambda: town.lines(key, file))
+    lines, rings, said = from_root(comm, lambda: town.lines(key, file, is_obstacle=is_obstacle))
     notes.add(*said)
     return lines, rings

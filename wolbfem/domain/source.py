@@ -148,7 +148,7 @@ def _town(comm: Comm, section: DomainSection, limits: LimitsSection) -> Source:
     from wolbfem.domain.gis.boundary import read_town
     from wolbfem.domain.gis.meshing import mesh_town
 
-    source = GisFile.model_construct(file=section.file, layer=section.layer, select=section.select, crs=section.crs)
+    source = GisFile.named_in(section)
     town = from_root(comm, lambda: read_town(source, section.names, section.buffer, section.water, limits.file_size))
 
     def mesher(mesh_size: float, coarsening: float) -> CellMesh:

@@ -26,7 +26,7 @@ from wolbfem.scenario.units import Powers, Quantity, dimension_fault, unit_name,
 from wolbfem.scenario.values import DIFFUSIVITY, PLAIN
 
 _ROUNDING = 1e-12  # relative; dates that meet exactly may miss by this much once their units are converted
-_GIS_KEYS = ("select", "layer", "names", "crs", "buffer", "water", "streets")  # of [domain]
+_GIS_KEYS = ("select", "exclude", "layer", "names", "crs", "buffer", "water", "streets")  # of [domain]
 _RESULT_KEYS = ("release.density", "model.initial_infected")  # the fields that a saved result can give
 
 
@@ -151,7 +151,7 @@ def _barrier_conflicts(key: str, barrier: BarrierSection) -> Iterator[Fault]:
     elif not barrier.line and not barrier.file:
         yield key, "needs a line or a file"
     elif barrier.line:
-        for name in ("layer", "select", "crs"):
+        for name in ("layer", "select", "exclude", "crs"):
             if getattr(barrier, name):
                 yield f"{key}.{name}", "applies to a file; a line is in the domain's coordinates"
 

@@ -53,6 +53,7 @@ class DomainSection(Section):
     scale: Length = key(1.0, "Multiplies the coordinates of a mesh file.")
     mesh_size: Length | None = key(None, "Edge length. By default from the front length. A mesh file keeps its own.")
     select: v.Selection = key({}, 'The features of a GIS file to keep, as in `{ name = ["Lagoa", "Nordeste"] }`.')
+    exclude: v.Selection = key({}, "The features of a GIS file to leave out, written in the same way.")
     layer: str | None = key(None, "The layer of a GIS file that has several.")
     names: str | None = key(None, "The attribute that names the neighbourhoods. By default the likeliest.")
     crs: str | None = key(None, 'The coordinate system of a GIS file that states none, as in `"EPSG:32749"`.')
@@ -166,6 +167,7 @@ class BarrierSection(Section):
     file: v.File | None = key(None, "Instead of a line, for a town: a GIS file of lines or thin polygons.")
     layer: str | None = key(None, "The layer of that file,")
     select: v.Selection = key({}, "the features to keep,")
+    exclude: v.Selection = key({}, "those to leave out,")
     crs: str | None = key(None, "and its coordinate system, if it states none.")
     resistance: Width = key(..., "The width of open land that is as hard to cross.")
 
@@ -228,7 +230,7 @@ class OptimizerSection(Section):
     )
     max_evaluations: Annotated[int, v.whole(1)] = key(3000, "The most evaluations in one descent on the fine mesh.")
     search_time: Seconds | None = key(None, 'Ends the search, and goes on to finish its best plan. As in `"2 min"`.')
-    time_limit: Seconds | None = key(None, "Ends the whole optimisation, with the best plan so far saved.")
+    time_limit: Seconds | None = key(None, "Ends the whole optimisation or fit, with the best so far saved.")
 
 
 class SolverSection(Section):

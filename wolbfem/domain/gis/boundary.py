@@ -11,6 +11,7 @@ import shapely
 from wolbfem.domain.gis.areas import NO_AREA, as_areas, polygons_of, valid_area
 from wolbfem.domain.gis.features import Features, blaming, label, read_features
 from wolbfem.domain.gis.files import companion_files
+from wolbfem.domain.gis.obstacles import above_ground
 from wolbfem.domain.gis.projection import local_projection, transformed
 from wolbfem.domain.gis.town import NOT_NEAR, Town
 from wolbfem.scenario.fields import GisFile, as_gis_file
@@ -26,7 +27,7 @@ def read_town(
     source: GisFile, name_attribute: str | None, buffer: float, water: Path | GisFile | None, max_bytes: float
 ) -> Town:
     with blaming("domain.file", source.file):
-        features = read_features(source.file, source.layer, source.crs, max_bytes).selected(source.select)
+        features = read_features(source.file, source.layer, source.crs, max_bytes).selected(source)
         names = np.array(_names(features, name_attribute), dtype=object)
         crs, place_notes = local_projection(features.shapes, features.crs)
         areas, area_notes = as_areas(transformed(features.shapes, features.crs, crs))
@@ -59,7 +60,7 @@ def read_town(
 def _with_water(town: Town, source: GisFile) -> Town:
     key = "domain.water"
     with blaming(key, source.file):
-        features = town.features(key, source)
+        features = above_ground(town.features(key, source), key, source.select)
         near = features.shapes[shapely.intersects(shapely.envelope(features.shapes), town.window)]
         # A closed line is not taken for water: in a map of coasts or rivers it is an island.
         is_polygon = shapely.get_dimensions(near) == 2

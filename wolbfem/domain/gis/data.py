@@ -101,7 +101,7 @@ def _raster_samples(town: Town, key: str, data: DataFile, allowed: Range, pieces
         return [np.where(is_good, values, 0.0), is_good, is_bad]
 
     with open_band(data.file or town.source.file, data.band, data.crs, town.source.crs, key, town.max_bytes) as band:
-        if data.layer or data.select:
+        if data.layer or data.select or data.exclude:
             raise InputError(f"a GeoTIFF has no layers or features to select; {key}.band chooses among its bands")
         pixels, total, known, bad = map(pieces.by_cell, band.integrals(pieces.polygons, town.crs, integrands))
     if (bad > GRAZE * pixels).any():
@@ -149,15 +149,18 @@ def _vector_samples(town: Town, key: str, data: DataFile, allowed: Range, pieces
 
 
 def _data_features(town: Town, key: str, data: DataFile) -> tuple[Features, list[str]]:
-    """Data from the boundary's own layer follow domain.select, unless they have a selection of their own."""
+    """Data from the boundary's own layer follow the domain's choice of features, unless they `select` their own."""
     own, path, is_count = town.source, data.file or town.source.file, data.kind == "count"
     is_own_layer = town.is_own_file(path) and data.layer in (None, own.layer)
     layer = own.layer if is_own_layer else data.layer
-    source = GisFile.model_construct(file=path, layer=layer, select=data.select, crs=data.crs)
-    features = town.features(key, source, cut=not is_count)  # a count belongs to its whole polygon
-    if data.select or not (is_own_layer and own.select):
+    source = GisFile.named_in(data, file=path, layer=layer)
+    follows_domain = is_own_layer and not data.select and (own.select or own.exclude)
+    read = GisFile.named_in(source, exclude={}) if follows_domain else source
+    features = town.features(key, read, cut=not is_count)  # a count belongs to its whole polygon
+    if not follows_domain:
         return features, []
-    kept = features.matching(own.select)
+    kept = features.matching(own)[0][features.matching(source, key)[0]]
+    features = features.selected(source, key)
     if not np.isfinite(_numbers_in(features.attribute(data.attribute or "")[kept])).any():
         return features, ["the features of domain.select have no numbers, so the file's other features were used."]
     if not is_count:  # the town's neighbours have the densities for its buffer

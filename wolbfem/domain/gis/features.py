@@ -4,7 +4,7 @@ import re
 import tempfile
 import unicodedata
 import warnings
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -18,6 +18,7 @@ import shapely
 from wolbfem.domain.gis.areas import valid_area
 from wolbfem.domain.gis.layers import FORMATS, GUESSED_ENCODING, Layer, joined, layers_of
 from wolbfem.domain.gis.projection import FAR, choose_crs, transformed, unwrapped
+from wolbfem.scenario.fields import GisFile
 from wolbfem.scenario.text import file_fault
 from wolbfem.support.arrays import Mask
 from wolbfem.support.errors import InputError, suggestion
@@ -25,6 +26,8 @@ from wolbfem.support.errors import InputError, suggestion
 Preference = Literal["areas", "lines", "points"]
 _OTHER_GEOMETRIES = {"areas": "Point|Line", "lines": "Point", "points": "Line|Polygon"}  # in GDAL's names
 _FAILURES = (pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError, shapely.errors.ShapelyError, ValueError)
+_LIST = re.compile(r"\[(.*)\]|\{(.*)\}|\(\d+:(.*)\)", re.DOTALL)  # as Python or JSON, PostGIS and GDAL write one
+_LIST_ITEM = re.compile(r"""'([^']*)'|"([^"]*)"|([^,\s][^,]*)""")
 _WINDOW_POINTS = 64  # around a window, so that its sides bend with a change of coordinate system
 
 
@@ -39,7 +42,7 @@ class Features:
         if name in self.attributes:
             return self.attributes[name]
         for known, column in self.attributes.items():
-            if _folded(known) == _folded(name):
+            if folded(known) == folded(name):
                 return column
         raise InputError(f"it has no attribute {name!r}; {self._hint(name, self.attributes)}")
 
@@ -47,22 +50,32 @@ class Features:
         attributes = {name: column[kept] for name, column in self.attributes.items()}
         return replace(self, shapes=self.shapes[kept], attributes=attributes)
 
-    def matching(self, wanted: Mapping[str, Sequence[str]], key: str = "domain") -> Mask:
-        kept = np.ones(len(self.shapes), dtype=bool)
-        for name, choices in wanted.items():
-            labels = [label(value) for value in self.attribute(name)]
-            folded = [_folded(text) for text in labels]
-            for choice in choices:
-                if _folded(choice) not in folded:
-                    hint = self._hint(choice, sorted(set(labels)))
-                    raise InputError(f"{key}.select: no feature has {name} = {choice!r}; {hint}")
-            kept &= np.isin(folded, [_folded(choice) for choice in choices])
+    def with_notes(self, *notes: str) -> "Features":
+        return replace(self, notes=(*self.notes, *notes))
+
+    def matching(self, source: GisFile, key: str = "domain") -> tuple[Mask, list[str]]:
+        """Which features meet all the conditions of `select` and none of `exclude`, and notes on the latter."""
+        kept, notes = np.ones(len(self.shapes), dtype=bool), []
+        for name, choices in source.select.items():
+            has_one, faults = self._having(name, choices)
+            if faults:
+                raise InputError(f"{key}.select: {faults[0]}")
+            kept &= has_one
         if not kept.any():
             raise InputError(f"{key}.select: no feature meets all its conditions")
-        return kept
+        for name, choices in source.exclude.items():
+            has_one, faults = self._having(name, choices)
+            if faults and not has_one.any():
+                raise InputError(f"{key}.exclude: {faults[0]}")
+            notes += [f"{key}.exclude: {fault}" for fault in faults]
+            kept &= ~has_one
+        if not kept.any():
+            raise InputError(f"{key}.exclude: it leaves no feature")
+        return kept, notes
 
-    def selected(self, wanted: Mapping[str, Sequence[str]], key: str = "domain") -> "Features":
-        return self.where(self.matching(wanted, key))
+    def selected(self, source: GisFile, key: str = "domain") -> "Features":
+        kept, notes = self.matching(source, key)
+        return self.where(kept).with_notes(*notes)
 
     def projected(self, crs: pyproj.CRS) -> "Features":
         shapes = transformed(self.shapes, self.crs, crs)
@@ -90,6 +103,18 @@ class Features:
                     dense = shapely.segmentize(part, own_window.length / _WINDOW_POINTS)
                     shapes[number] = transformed(np.array([dense]), self.crs, crs)[0]
         return replace(self, shapes=shapes, crs=crs)
+
+    def _having(self, name: str, choices: Sequence[str]) -> tuple[Mask, list[str]]:
+        """Which features have one of the choices, whole or among several values, and words on each that none has."""
+        labels = [{label(entry), *values_in(entry)} for entry in self.attribute(name)]
+        known, wanted = set[str]().union(*labels), set(map(folded, choices))
+        found = {text for text in known if folded(text) in wanted}
+        faults = [
+            f"no feature has {name} = {choice!r}; {self._hint(choice, sorted(known))}"
+            for choice in choices
+            if folded(choice) not in map(folded, found)
+        ]
+        return np.array([not found.isdisjoint(own) for own in labels], dtype=bool), faults
 
     def _hint(self, word: str, known: Iterable[str]) -> str:
         guesses = [note for note in self.notes if GUESSED_ENCODING in note]
@@ -137,6 +162,17 @@ def label(value: Any) -> str:
     return "" if value is None else unicodedata.normalize("NFC", str(value).strip())
 
 
+def values_in(entry: Any) -> list[str]:
+    """The labels of an attribute that may hold several: as a list, as the text of one, or joined by semicolons."""
+    if isinstance(entry, list | np.ndarray):
+        items = list(entry)
+    elif listed := _LIST.fullmatch(label(entry)):
+        items = ["".join(groups) for groups in _LIST_ITEM.findall("".join(listed.groups("")))]
+    else:
+        items = [entry]
+    return [part.strip() for item in items for part in label(item).split(";")]
+
+
 @contextmanager
 def blaming(key: str, path: Path) -> Iterator[None]:
     try:
@@ -145,7 +181,7 @@ def blaming(key: str, path: Path) -> Iterator[None]:
         raise InputError(f"{key}: {path}: {error}") from None
 
 
-def _folded(text: str) -> str:
+def folded(text: str) -> str:
     """The same for texts that differ only in case, in how accents are stored, or as 7 and 7.0 do."""
     return re.sub(r"^(-?\d+)\.0$", r"\1", label(text).casefold())
 
@@ -155,7 +191,7 @@ def _chosen(layers: list[Layer], wanted: str | None, prefer: Preference, key: st
         raise InputError("it holds no shapes")
     if wanted:
         exact = [layer for layer in layers if layer.name == wanted]
-        if alike := exact or [layer for layer in layers if _folded(layer.name) == _folded(wanted)]:
+        if alike := exact or [layer for layer in layers if folded(layer.name) == folded(wanted)]:
             return alike[:1], []
         hint = suggestion(wanted, [layer.name for layer in layers])
         raise InputError(f"{key}.layer: it has no layer {wanted!r}; {hint}")

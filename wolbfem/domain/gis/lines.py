@@ -9,18 +9,21 @@ from wolbfem.support.arrays import Array
 _SAME_PLACE = 0.2  # metres: more than rounding and projection move a vertex, and less than any street is wide
 
 
-def merged_lines(shapes: np.ndarray, window: shapely.Polygon) -> tuple[list[Array], list[Array]]:
-    """The polylines and the polygons' rings within `window`. Outer rings run anticlockwise, and holes clockwise."""
+def merged_lines(shapes: np.ndarray, window: shapely.Polygon) -> tuple[list[Array], list[Array], float]:
+    """The polylines and the polygons' rings within `window`, and the length of the lines that lay in polygons.
+
+    Outer rings run anticlockwise, and holes clockwise.
+    """
     near = shapes[shapely.intersects(shapely.envelope(shapes), window)]
     polygons = [valid_area(polygon) for polygon in polygons_of(near)]
     area = shapely.MultiPolygon(polygons_of(shapely.union_all(polygons).intersection(window)))
     lines = shapely.union_all(_snapped(np.array(parts_of(near, 1), dtype=object)))
     # A river is often there twice, as its banks and as its middle line.
-    pieces = parts_of(lines.intersection(window), 1)
-    pieces = parts_of(shapely.MultiLineString(pieces).difference(area), 1)
-    polylines = parts_of(shapely.line_merge(shapely.MultiLineString(pieces)), 1)
+    whole = shapely.MultiLineString(parts_of(lines.intersection(window), 1))
+    outside = shapely.MultiLineString(parts_of(whole.difference(area), 1))
+    polylines = [shapely.get_coordinates(line) for line in parts_of(shapely.line_merge(outside), 1)]
     rings = shapely.get_rings(shapely.get_parts(shapely.orient_polygons(area)))
-    return [shapely.get_coordinates(line) for line in polylines], [shapely.get_coordinates(ring) for ring in rings]
+    return polylines, [shapely.get_coordinates(ring) for ring in rings], whole.length - outside.length
 
 
 def _snapped(lines: np.ndarray) -> np.ndarray:

@@ -11,12 +11,14 @@ from numpy.typing import ArrayLike
 from wolbfem.domain.gis.areas import NO_AREA, Geometry, as_areas, parts_of
 from wolbfem.domain.gis.features import Features, Preference, blaming, read_features
 from wolbfem.domain.gis.lines import merged_lines
+from wolbfem.domain.gis.obstacles import above_ground, notes_on_bridges, with_rings_as_lines
 from wolbfem.domain.gis.projection import WGS84
 from wolbfem.scenario.fields import GisFile, as_gis_file
 from wolbfem.support.arrays import Array
 from wolbfem.support.errors import InputError
 
 _MARGIN = 1000.0  # metres beyond the buffer: more than a cell, by which a mesh may reach past it
+_NOTED_LENGTH = 1.0  # metres: less is rounding
 NOT_NEAR = "check its coordinate system, and that longitude comes before latitude"
 
 
@@ -55,7 +57,7 @@ class Town:
         features = read_features(
             source.file, source.layer, crs, self.max_bytes, key=key, prefer=prefer, domain_crs=self.source.crs
         )
-        return features.selected(source.select, key).around(self.window, self.crs, cut=cut)
+        return features.selected(source, key).around(self.window, self.crs, cut=cut)
 
     def is_own_file(self, path: Path) -> bool:
         return path.resolve() == self.source.file.resolve()
@@ -72,15 +74,30 @@ class Town:
                 raise InputError(f"none of its polygons lies in the domain; {NOT_NEAR}")
         return area, [*features.notes, *(f"{key}: {note}" for note in notes)]
 
-    def lines(self, key: str, source: Path | GisFile) -> tuple[list[Array], list[Array], list[str]]:
-        """The polylines and the polygons' rings of a file, as `merged_lines` gives them, and notes."""
+    def lines(
+        self, key: str, source: Path | GisFile, *, is_obstacle: bool = True
+    ) -> tuple[list[Array], list[Array], list[str]]:
+        """The polylines and the polygons' rings of a file, as `merged_lines` gives them, and notes.
+
+        An obstacle counts only where it is above the ground.
+        """
         source = as_gis_file(source)
         with blaming(key, source.file):
             features = self.features(key, source, "lines")
-            polylines, rings = merged_lines(features.shapes, self.window)
-            if not (polylines or rings):
+            points = parts_of(features.shapes, 0)
+            is_near = shapely.intersects(shapely.envelope(features.shapes), self.window)
+            features = features.where(is_near)
+            if is_obstacle:
+                features = above_ground(features, key, source.select)
+                features = features.with_notes(*notes_on_bridges(features, key, source.select))
+            features = with_rings_as_lines(features, key)
+            polylines, rings, removed = merged_lines(features.shapes, self.window)
+            is_all_underground = is_near.any() and not len(features.shapes)
+            if not (polylines or rings or is_all_underground):
                 raise InputError(f"it has no line or polygon near the domain; {NOT_NEAR}")
         notes = list(features.notes)
-        if points := parts_of(features.shapes, 0):
+        if points:
             notes.append(f"{key}: {len(points)} point(s) were dropped, since they have no length.")
+        if removed > _NOTED_LENGTH:
+            notes.append(f"{key}: {removed:,.0f} m of lines lie in its polygons, and were removed so as to count once.")
         return polylines, rings, notes
