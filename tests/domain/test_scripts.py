@@ -190,3 +190,18 @@ def test_a_process_of_its_own_ends_with_a_killed_parent(tmp_path):
     parent.communicate()
     assert soon(lambda: has_ended((tmp_path / "pid").read_text()))
     assert not list(tmp_path.glob("wolbfem-*"))
+
+
+@pytest.mark.parametrize(
+    "script",
+    [
+        "n = 1e6; Transfinite Curve{:} = n * n Using Progression 1;",
+        "Transfinite Curve{:} = 10001; Transfinite Surface{1};",
+        "Transfinite Curve{:} = 101; Extrude{0, 0, 1}{Surface{1}; Layers{{5000, 5000}, {0.5, 1}};}",
+        "Mesh 2; For i In {1:20}\nRefineMesh;\nEndFor",
+    ],
+    ids=range(4),
+)
+def test_counts_of_cells_are_held_to_the_limit_before_the_work(tmp_path, script):
+    with pytest.raises(InputError, match=r"at least 1e\+(12|08) nodes|at least 4.4e\+12 nodes"):
+        opened(written(tmp_path, SQUARE + script + "\n", "a.geo"))

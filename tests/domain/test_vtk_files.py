@@ -1,5 +1,9 @@
 import math
+from types import SimpleNamespace
 
+from mpi4py import MPI  # noqa: F401  (loads libmpi for DOLFINx)
+
+import dolfinx
 import meshio
 import numpy as np
 import pytest
@@ -9,6 +13,7 @@ from mesh_helpers import boundary_centres, opened, region_measures, source_of, w
 from wolbfem import InputError
 from wolbfem.domain.gmsh.session import gmsh_model
 from wolbfem.domain.parallel_xdmf import write_xdmf
+from wolbfem.solve.weak.measures import Measures
 
 POINTS = np.array([[0, 0, 0], [1, 0, 0], [3, 0, 0], [9, 9, 0], [0, 2, 0], [1, 2, 0], [3, 2, 0]], dtype=float)
 TRIANGLES = np.array([[0, 1, 5], [0, 5, 4], [1, 2, 6], [1, 6, 5]])
@@ -157,3 +162,13 @@ answer.append([notes, np.array_equal(whole.gather(whole.x), in_parts.gather(in_p
         ranks=2,
     )
     assert answer == [[{"5": pytest.approx(0.25)}, {"6": [0, 0.5, 0]}]] * 3 + [["", True]]
+
+
+def test_negative_tags_name_regions_and_boundaries(tmp_path):
+    cells = [("line", [[2, 6], [0, 1]]), ("triangle", TRIANGLES)]
+    meshio.Mesh(POINTS, cells, cell_data={"region": [[-1, -2], [-1, -1, -2, -2]]}).write(tmp_path / "a.vtu")
+    domain, _ = opened(tmp_path / "a.vtu")
+    assert region_measures(domain) == pytest.approx({"-1": 2, "-2": 4})
+    measures = Measures(SimpleNamespace(domain=domain))
+    lengths = [dolfinx.fem.assemble_scalar(dolfinx.fem.form(1 * measures.ds(tag))) for tag in (-1, -2)]
+    assert lengths == pytest.approx([2, 1])

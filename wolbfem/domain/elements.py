@@ -9,7 +9,7 @@ import numpy as np
 from wolbfem.domain.cells import AROUND, FACETS, Boundaries, CellMesh, node_hashes, set_keys
 from wolbfem.support.arrays import Array, Indices
 
-UNTAGGED = -1
+UNTAGGED = -(2**31)  # beyond any tag that a file may hold
 
 # By dimension and number of vertices.
 _CELL_TYPES = {

@@ -12,12 +12,21 @@ from wolbfem.domain.elements import cells_of
 from wolbfem.domain.gmsh.extract import model_elements
 from wolbfem.domain.gmsh.script import Script
 from wolbfem.domain.gmsh.session import gmsh_model
-from wolbfem.domain.gmsh.sizing import OwnSizes, watching_nodes
+from wolbfem.domain.gmsh.sizing import (
+    CHECK_SIZES,
+    MESHING,
+    OwnSizes,
+    out_of_memory,
+    refuse_estimate,
+    watching_memory,
+    watching_nodes,
+)
 from wolbfem.domain.gmsh.staging import FAILURE_PREFIX, Staged, stage
 from wolbfem.domain.validity import checked, refuse_degenerate
 from wolbfem.support.errors import InputError
 from wolbfem.support.isolation import Crash, Overtime, in_own_process, scratch_folder
 
+_MOST_DOUBLINGS = 100  # of an estimate of the nodes, which must not overflow
 _LONGEST_REASON = 300  # characters of Gmsh's own message, which may quote a whole line of junk
 
 
@@ -78,9 +87,23 @@ def _isolated[T](work: Callable[..., T], file: GmshFile, staged: Staged, *more: 
     try:
         return in_own_process(_with_gmsh, work, file, staged, *more, timeout=timeout, folder=staged.path.parent)
     except Overtime:
+        if _was_meshing(staged):
+            raise InputError(
+                f"Gmsh was still meshing it after {timeout:g} s, so it may ask for too many nodes, more than "
+                f"limits.nodes. {CHECK_SIZES}; or raise limits.script_time."
+            ) from None
         raise InputError(f"it was still running after {timeout:g} s; raise limits.script_time") from None
     except Crash:
+        if _was_meshing(staged):
+            raise InputError(
+                "Gmsh crashed while meshing it: it asks for too many nodes for the memory here, whatever limits.nodes "
+                f"allows, or its shapes cannot be meshed. {CHECK_SIZES}."
+            ) from None
         raise InputError("Gmsh crashed on it: the file is damaged, or memory ran out") from None
+
+
+def _was_meshing(staged: Staged) -> bool:
+    return staged.path.with_name(MESHING).exists()
 
 
 def _with_gmsh[T](work: Callable[..., T], file: GmshFile, staged: Staged, *more: Any) -> T:
@@ -95,7 +118,11 @@ def _with_gmsh[T](work: Callable[..., T], file: GmshFile, staged: Staged, *more:
         except Exception as error:  # Gmsh raises nothing more specific
             if failure := re.search(rf"{FAILURE_PREFIX}(\d+)", str(error)):
                 raise InputError(staged.failures[int(failure[1])]) from None
-            reason = re.sub(r"'[^']*input\d+\.\w+',? ?", "", str(error))[:_LONGEST_REASON] or "it is damaged"
+            reason = re.sub(r"'[^']*input\d+\.\w+',? ?", "", str(error))[:_LONGEST_REASON]
+            # Gmsh gives no reason when it is refused memory.
+            if isinstance(error, MemoryError) or (staged.is_script and not reason):
+                raise out_of_memory() from None
+            reason = reason or "it is damaged"
             raise InputError(f"Gmsh cannot read it{' as a script' if staged.is_script else ''}: {reason}") from None
 
 
@@ -107,9 +134,13 @@ def _read_mesh(gmsh: Any, file: GmshFile, staged: Staged) -> CellMesh:
 
 
 def _survey_script(gmsh: Any, file: GmshFile, staged: Staged) -> Survey:
-    script = Script(gmsh, staged, file.parameters)
+    with watching_memory(file.max_nodes):  # a script may refine a mesh that it merges
+        script = Script(gmsh, staged, file.parameters)
     sizes = OwnSizes(gmsh, script.dimension)
+    refuse_estimate(script.largest_count, file.max_nodes)
     with watching_nodes(gmsh, file.max_nodes):
+        if script.may_fix_cells:
+            sizes.refuse_large_blocks(file.max_nodes)
         sizes.mesh_roughly()
     rough, numbers = cells_of(script.elements())
     refuse_degenerate(rough, numbers)
@@ -133,6 +164,8 @@ def _mesh_script(
     if not survey.is_fixed:
         size = largest * factor * scale
         refuse_too_many(node_estimate(survey.measure, survey.dimension, size), file.max_nodes, size)
+    unrefined = 1.0 if survey.is_fixed else max(1.0, node_estimate(survey.measure, survey.dimension, size))
+    refuse_estimate(unrefined * 2.0 ** min(survey.dimension * script.refinements, _MOST_DOUBLINGS), file.max_nodes)
     with watching_nodes(gmsh, file.max_nodes):
         script.generate()
     mesh, numbers = cells_of(script.elements())

@@ -6,9 +6,11 @@ from typing import Any
 
 from wolbfem.domain.elements import Elements
 from wolbfem.domain.gmsh.extract import ENTITY_NAMES, model_elements
-from wolbfem.domain.gmsh.staging import FILE_PREFIX, STEPS, Staged
+from wolbfem.domain.gmsh.staging import COUNT_PREFIX, FILE_PREFIX, STEPS, Staged
 from wolbfem.domain.gmsh.tokens import Tokens
 from wolbfem.support.errors import InputError, suggestion
+
+_COUNTING_OPTIONS = ("MinCurveNodes", "MinCircleNodes")
 
 
 class Script:
@@ -45,6 +47,18 @@ class Script:
         names = self.gmsh.onelab.getNames()
         computed = [Path(name.removeprefix(FILE_PREFIX)) for name in names if name.startswith(FILE_PREFIX)]
         return self._staged.files + computed
+
+    @property
+    def largest_count(self) -> float:
+        """The most nodes that it puts on one curve, or layers in one extrusion."""
+        names = self.gmsh.onelab.getNames()
+        counts = [float(name.removeprefix(COUNT_PREFIX)) for name in names if name.startswith(COUNT_PREFIX)]
+        return max(*counts, *(self.gmsh.option.getNumber(f"Mesh.{name}") for name in _COUNTING_OPTIONS))
+
+    @property
+    def refinements(self) -> int:
+        """How many times it halves its cells once it has meshed."""
+        return sum(Tokens(step)[0] == "RefineMesh" for step in self._changes)
 
     @property
     def may_fix_cells(self) -> bool:

@@ -1,8 +1,12 @@
 """The sizes of a script's cells: a rough mesh to measure it by, what it fixes, and how many nodes it asks for."""
 
+import math
+import os
+import resource
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,6 +20,11 @@ _STEADY_GROWTH = 0.7  # of the factor 2^d at each halving; refinement at a point
 _CURVE_REFINEMENT = 8  # to test curves, in place of a halving: they cost little, and short ones need a finer test
 _WATCH_SECONDS = 0.2  # Gmsh makes some 10,000 nodes in that time
 _DISCARDED_NODES = 3  # Gmsh numbers nodes that it later discards, so only this multiple of the limit is surely over it
+_LARGEST_PILOT = 2**3 * _PILOT_NODES[1]  # in nodes; a low limit must not stop a pilot mesh
+_MOST_BYTES_FOR_A_NODE = 20_000  # several times what Gmsh takes, even for tetrahedra
+_MOST_MEMORY = 0.8  # of the machine's: soon after, the system would kill some process
+CHECK_SIZES = "Check its sizes and their units, and any Transfinite, Layers or RefineMesh"
+MESHING = "meshing"  # a file in the process's folder while Gmsh meshes, which tells what it was doing when it failed
 
 
 class OwnSizes:
@@ -45,6 +54,20 @@ class OwnSizes:
         self._gmsh.model.mesh.setSizeCallback(note_size)
         self._gmsh.model.mesh.generate(self._dimension)
         self._gmsh.model.mesh.removeSizeCallback()
+
+    def refuse_large_blocks(self, max_nodes: int) -> None:
+        """Before `mesh_roughly`. A block with four sides or twelve edges has the product of the counts along them."""
+        model, size = self._gmsh.model, self._rough_size()
+        self.set(size, size, 1)
+        model.mesh.generate(1)
+        for dimension, tag in (*model.getEntities(2), *model.getEntities(3)):
+            curves = {(dimension, tag)}
+            for _ in range(dimension - 1):
+                curves = set(model.getBoundary(list(curves), combined=False, oriented=False))
+            parallel = 2 ** (dimension - 1)
+            if len(curves) == dimension * parallel:
+                counts = sorted(sum(map(len, model.mesh.getElements(1, abs(curve))[1])) for _, curve in curves)
+                refuse_estimate(math.prod(counts[::parallel]), max_nodes)
 
     def change_nothing(self, spacing: float) -> bool:
         """Whether asking for cells well below the present `spacing` of nodes leaves their number as it is."""
@@ -92,14 +115,41 @@ class OwnSizes:
 @contextmanager
 def watching_nodes(gmsh: Any, max_nodes: int) -> Iterator[None]:
     """Ends this process of its own if meshing passes the limit unforeseen. Gmsh cannot be interrupted otherwise."""
-    done, first_tag = threading.Event(), gmsh.model.mesh.getMaxNodeTag()
-    largest_pilot = 2**3 * _PILOT_NODES[1]  # which a low limit must not stop
-    most_tags = _DISCARDED_NODES * max(max_nodes, largest_pilot)
+    first_tag = gmsh.model.mesh.getMaxNodeTag()
+
+    def check() -> None:
+        if gmsh.model.mesh.getMaxNodeTag() - first_tag > _DISCARDED_NODES * max(max_nodes, _LARGEST_PILOT):
+            give_up(_over_limit("too many", max_nodes))
+
+    Path(MESHING).touch()
+    with watching_memory(max_nodes), _repeating(check):
+        yield
+    Path(MESHING).unlink()
+
+
+@contextmanager
+def watching_memory(max_nodes: int) -> Iterator[None]:
+    """Ends this process of its own if it takes more memory than the limit's nodes would, or than there is."""
+    first_bytes, machine_bytes = _peak_bytes(), os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+
+    def check() -> None:
+        used = _peak_bytes() - first_bytes
+        if used > _MOST_BYTES_FOR_A_NODE * max(max_nodes, _LARGEST_PILOT):
+            give_up(_over_limit("too many", max_nodes))
+        if used > _MOST_MEMORY * machine_bytes:
+            give_up(out_of_memory())
+
+    with _repeating(check):
+        yield
+
+
+@contextmanager
+def _repeating(check: Callable[[], None]) -> Iterator[None]:
+    done = threading.Event()
 
     def watch() -> None:
         while not done.wait(_WATCH_SECONDS):
-            if gmsh.model.mesh.getMaxNodeTag() - first_tag > most_tags:
-                give_up(_over_limit("too many", max_nodes))
+            check()
 
     watcher = threading.Thread(target=watch, daemon=True)
     watcher.start()
@@ -110,7 +160,21 @@ def watching_nodes(gmsh: Any, max_nodes: int) -> Iterator[None]:
         watcher.join()
 
 
+def refuse_estimate(nodes: float, max_nodes: int) -> None:
+    """For an estimate made before the work. A count that costs little to make is left to be counted exactly."""
+    if nodes > max(max_nodes, _LARGEST_PILOT):
+        raise _over_limit(f"at least {nodes:.2g}", max_nodes)
+
+
+def out_of_memory() -> InputError:
+    return InputError(f"it asks for too many nodes for the memory here, whatever limits.nodes allows. {CHECK_SIZES}.")
+
+
+def _peak_bytes() -> int:
+    return 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
 def _over_limit(count: str, max_nodes: int) -> InputError:
     return InputError(
-        f"its sizes give {count} nodes, over the limit of {max_nodes:,}. Check their units, or raise limits.nodes."
+        f"it asks for {count} nodes, over the limit of {max_nodes:,}. {CHECK_SIZES}; or raise limits.nodes."
     )

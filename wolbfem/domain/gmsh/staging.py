@@ -41,6 +41,7 @@ _DEEPEST_INCLUDE = 50  # well within Python's recursion limit
 # Through these the rewritten script tells what it did.
 STEPS = "wolbfem_steps"  # a list: which of `Staged.mesh_steps` it reached, from its first `Mesh n` on
 FILE_PREFIX = "wolbfem file "  # of a ONELAB parameter for each path that it worked out
+COUNT_PREFIX = "wolbfem count "  # of a ONELAB parameter for each number of nodes or layers that it asked for
 FAILURE_PREFIX = "wolbfem failure "  # of an error that holds an index into `Staged.failures`
 _EXITED = "wolbfem_exited"
 _FOLLOW_EXIT = f"\nIf(Exists({_EXITED})) Abort; EndIf "  # Gmsh runs the rest of a line before the file that it merges
@@ -118,6 +119,7 @@ class _Stager:
         for place in reversed(range(len(tokens.words))):
             self._rewrite_paths(tokens, place, path)
             self._rewrite_statement(tokens, place)
+            _rewrite_count(tokens, place)
             if tokens[place] == "Abort" and is_included:  # it should end that file alone, but Gmsh hangs on it
                 tokens.replace(place, place + 1, self._failure(f"{path.name} stops at Abort; use If and EndIf there"))
             if tokens[place] in _READS_MODEL:
@@ -204,6 +206,21 @@ class _Stager:
     def _failure(self, message: str) -> str:
         self.staged.failures.append(message)
         return f'Error("{FAILURE_PREFIX}{len(self.staged.failures) - 1}");'
+
+
+def _rewrite_count(tokens: Tokens, place: int) -> None:
+    """Makes a Transfinite Curve or a Layers tell its count, which Gmsh would let overflow, or fill the memory with."""
+    if tokens[place] == "Transfinite" and tokens[place + 1] in ("Curve", "Line"):
+        end = tokens.statement_end(place)
+        first = next((i + 1 for i in range(place, end) if tokens[i] == "="), end)
+        last = next((i for i in range(first, end) if tokens[i] == "Using"), end) - 1
+    elif (tokens[place], tokens[place + 1]) == ("Layers", "{"):
+        first, last = place + 2, tokens.closing(place + 1) - 1
+    else:
+        return
+    count = tokens.text(first, last).replace("\n", " ")
+    if first <= last and not re.search(r'[,"]|\+\+|--', count):  # a list, or what cannot be evaluated twice
+        tokens.replace(first, last, f' DefineNumber[{count}, Name Sprintf("{COUNT_PREFIX}%.17g", {count})] ')
 
 
 def _beside(folder: Path, name: str) -> Path:

@@ -22,17 +22,20 @@ class Measures:
         self._space, domain = space, space.domain
         cells = np.arange(len(domain.cell_ids), dtype=np.int32)
         zones = dolfinx.mesh.meshtags(domain.mesh, domain.dimension, cells, domain.zone_of_cell.astype(np.int32))
-        self._tags = {"cell": zones, "exterior_facet": domain.facet_tags}
+        # DOLFINx takes the tag −1 for the whole wall, and refuses lower ones.
+        given, shift = domain.facet_tags, -min([0, *domain.boundaries.values()])
+        facets = dolfinx.mesh.meshtags(domain.mesh, given.dim, given.indices, given.values + shift) if shift else given
+        self._tags = {"cell": zones, "exterior_facet": facets}
         self._numbers: dict[str, dict[str, list[int]]] = {
             "cell": {},
-            "exterior_facet": {str(name): [tag] for name, tag in domain.boundaries.items()},
+            "exterior_facet": {str(name): [tag + shift] for name, tag in domain.boundaries.items()},
         }
         for number, names in enumerate(domain.zones):
             for name in names:
                 self._numbers["cell"].setdefault(name, []).append(number)
         domain.mesh.topology.create_connectivity(domain.dimension - 1, domain.dimension)
-        on_the_wall = np.isin(domain.facet_tags.indices, dolfinx.mesh.exterior_facet_indices(domain.mesh.topology))
-        self._wall_tags = set().union(*domain.comm.allgather(set(domain.facet_tags.values[on_the_wall].tolist())))
+        on_the_wall = np.isin(facets.indices, dolfinx.mesh.exterior_facet_indices(domain.mesh.topology))
+        self._wall_tags = set().union(*domain.comm.allgather(set(facets.values[on_the_wall].tolist())))
 
     def dx(self, *names: str | int) -> Any:
         return self._measure("cell", *names)
