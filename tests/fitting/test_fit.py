@@ -10,6 +10,7 @@ from scipy import special
 
 import wolbfem
 from benchmarks.invented import Noise, Town, collections, write_table
+from wolbfem.commands.fit_conditions import notes_on_changes
 
 TOWN = Town((800.0,), 8.0)
 TIMES, UNTIL = [10.0, 20.0, 40.0, 60.0, 80.0, 100.0], 80.0
@@ -281,3 +282,35 @@ def test_a_folder_that_holds_no_whole_fit_is_refused(fitted, tmp_path):
         damage()
         with pytest.raises(wolbfem.InputError, match=f"uncertainty.fit: .*{re.escape(message)}"):
             wolbfem.simulate(scenario)
+
+
+def test_a_fit_ends_at_its_time_limit_and_gives_a_patchy_ratio_its_unit(fitted):
+    ranges = {"uncertainty__capacity": {"factor": 2, "length": 300}, "uncertainty__survival": [0.5, 0.9]}
+    result = wolbfem.fit(changed(fitted[0], optimizer__time_limit=1e-6, **ranges))
+    summary = result.summary
+    assert not (summary["trusted"] or result.converged) and summary["stopped_by"] == "the time limit"
+    assert summary["sampling"]["runs"] == 0 and "optimizer.time_limit" in summary["doubts"][0]
+    assert re.search(r"capacity to survival: .*\) times model\.capacity", str(result))
+
+
+def test_one_trap_far_off_is_named_with_advice(tmp_path, monkeypatch):
+    monkeypatch.setattr("wolbfem.fitting.sampling._ENOUGH", 100)
+    rows = [row | {"infected": 0} if row["trap"] == "T2" else row for row in record()]
+    result = wolbfem.fit(on_traps(write_table(tmp_path / "t.csv", rows), traps__noise=None))
+    (warning,) = [text for text in result._posterior.warnings if "standard deviations" in text]
+    assert "1 trap(s)" in warning and "'T2'" in warning and "in patches" in warning
+    assert warning in result.summary["notes"]
+
+
+@pytest.mark.parametrize(("length", "note"), [(8, "than the front"), (45, "than the mesh"), (150, None)])
+def test_small_patches_get_a_note(length, note):
+    ranges = {"uncertainty__capacity": {"factor": 1.5, "length": length}, "uncertainty__diffusion": None}
+    scenario = on_traps(None, domain__mesh_size=50, time__horizon=24, **ranges)
+    notes = wolbfem.simulate(scenario.replace({"traps.until": None})).summary["notes"]
+    assert [note in text for text in notes if "capacity.length" in text] == [True] * bool(note)
+
+
+def test_a_fit_from_before_a_key_existed_draws_no_warning():
+    then, now = {"barrier": [{"select": {}}]}, {"barrier": [{"select": {}, "exclude": {}}]}
+    assert not list(notes_on_changes(then, now))
+    assert list(notes_on_changes(then, {"barrier": [{"select": {}, "exclude": {"ref": ["A"]}}]}))

@@ -8,6 +8,7 @@ from wolbfem.commands.fit_result import fit_result
 from wolbfem.commands.inputs import Inputs, checked_settings, open_inputs
 from wolbfem.commands.places import table_points
 from wolbfem.commands.running import Folder, Output, run_command
+from wolbfem.fitting.deadline import Deadline
 from wolbfem.fitting.inference import infer
 from wolbfem.fitting.meshes import Meshes
 from wolbfem.fitting.misfit import BinomialMisfit, OverdispersedMisfit
@@ -37,7 +38,8 @@ def fit(
 ) -> Result:
     """Fit the parameters that have a range under [uncertainty] to `traps.file`, given the releases that were made.
 
-    A later scenario plans with the saved result by naming its folder in `uncertainty.fit`.
+    A later scenario plans with the saved result by naming its folder in `uncertainty.fit`. At
+    `optimizer.time_limit` the fit is cut short, and is saved as one that cannot be trusted.
     """
     checked_settings(scenario, "fit", model)
 
@@ -58,7 +60,8 @@ def _run_fit(inputs: Inputs, clock: Clock) -> Result:
     _check_releases(inputs, meshes.pilot, fitted.times[-1])
     front_length = meshes.pilot.steady_front_length()
     misfit = BinomialMisfit(fitted) if traps.noise == "binomial" else OverdispersedMisfit(fitted, front_length)
-    return fit_result(inputs, infer(meshes, fitted, misfit), fitted, everything, clock)
+    inference = infer(meshes, fitted, misfit, Deadline(clock, inputs.settings.optimizer.time_limit))
+    return fit_result(inputs, inference, fitted, everything, clock)
 
 
 def _open_traps(inputs: Inputs, fields: MeshFields) -> Observations:

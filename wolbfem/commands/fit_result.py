@@ -13,7 +13,13 @@ from wolbfem.commands.plan_result import saved_frames
 from wolbfem.commands.priors import as_stored
 from wolbfem.commands.record import recorded
 from wolbfem.fitting import findings, scores
-from wolbfem.fitting.doubts import doubts_on_method, doubts_on_misfit, doubts_on_ranges, notes_on_bias
+from wolbfem.fitting.doubts import (
+    doubts_on_method,
+    doubts_on_misfit,
+    doubts_on_ranges,
+    notes_on_bias,
+    warnings_on_traps,
+)
 from wolbfem.fitting.forward import ForwardModel
 from wolbfem.fitting.inference import Inference
 from wolbfem.fitting.misfit import Predictions
@@ -22,8 +28,10 @@ from wolbfem.fitting.prediction import QUANTILES, map_shares, predict
 from wolbfem.problem.accuracy import mesh_notes
 from wolbfem.problem.mesh_fields import MeshFields
 from wolbfem.problem.uncertainty import Uncertainty
+from wolbfem.results.report import fit_words
 from wolbfem.results.result import Result
 from wolbfem.results.shared_maps import SharedMaps
+from wolbfem.scenario.scenario import is_dimensional
 from wolbfem.support.arrays import Array
 from wolbfem.support.log import stage
 from wolbfem.support.stopping import Clock
@@ -54,16 +62,21 @@ def fit_result(
         **_method_facts(inputs, inference),
     }
     period_of_row = periods(everything.times, len(fitted.times))
+    tables = fit_tables.tables_of(everything, len(fitted.times), predictions, period_of_row, inputs.settings.time.start)
     doubts = [*doubts_on_method(inference), *_doubts_on_cells(inputs, fields, inference.shifts.mesh)]
     doubts += doubts_on_misfit(fitted, predictions, period_of_row, summary["noise"])
     doubts += doubts_on_ranges(marginals)
+    far_traps = list(warnings_on_traps(tables["by_trap"], any(unknown.patches for unknown in prior.unknowns)))
+    if not summary["noise"]:  # no effect of a place takes up the miss, so it has pulled the parameters
+        doubts, far_traps = doubts + far_traps, []
     summary |= {"trusted": not doubts, "doubts": doubts}
+    if inference.is_cut_short:
+        summary |= {"converged": False, "stopped_by": "the time limit"}
     everything.places.located(fields.domain, inputs.notes, fields.barriers)
     inputs.notes.add(*fields.notes, *model_notes(inputs, fields, fields.given_plan()))
-    warnings = [*doubts, *notes_on_bias(summary["fitted"])]
-    inputs.notes.add(*_notes_on_ranges(summary["parameters"]), *warnings)
+    warnings = [*doubts, *far_traps, *notes_on_bias(summary["fitted"])]
+    inputs.notes.add(*_notes_on_ranges(inputs, summary["parameters"]), *warnings)
 
-    tables = fit_tables.tables_of(everything, len(fitted.times), predictions, period_of_row, inputs.settings.time.start)
     if town := inputs.problem.source.town:
         fit_tables.add_degrees([*tables["collections"], *tables["by_trap"]], town.crs)
     tables["parameters"] = [{"name": name, **row} for name, row in summary["parameters"].items()]
@@ -146,10 +159,13 @@ def _doubts_on_cells(inputs: Inputs, fields: MeshFields, shift: float | None) ->
     return too_wide if shift is None else []
 
 
-def _notes_on_ranges(parameters: dict[str, Any]) -> list[str]:
+def _notes_on_ranges(inputs: Inputs, parameters: dict[str, Any]) -> list[str]:
+    dimension = inputs.problem.source.dimension
+    facts = {"parameters": parameters, "units": is_dimensional(inputs.settings), "dimension": dimension}
     return [
-        f"uncertainty.{name}: the fitted {row['median']:.3g} is outside the range that you gave, which holds it back. "
-        "Widen the range; or, if you are sure of it, the model lacks something that this parameter makes up for."
+        f"uncertainty.{name}: the fitted {fit_words.label(facts, name)}, {fit_words.interval(facts, name, row)}, is "
+        "outside the range that you gave, which holds it back. Widen the range; or, if you are sure of it, the model "
+        "lacks something that this parameter makes up for."
         for name, row in parameters.items()
         if not row["prior_low"] <= row["median"] <= row["prior_high"]
     ]

@@ -1,15 +1,20 @@
 """Notes on where a scenario strains its model."""
 
+import math
+
 import numpy as np
 
 from wolbfem.commands.inputs import Inputs
 from wolbfem.models.wolbachia import Reduced, TwoCompartment
 from wolbfem.problem.kinetics import mean_kinetics
 from wolbfem.problem.mesh_fields import MeshFields
+from wolbfem.problem.mesh_sizes import typical_cell_size
+from wolbfem.scenario.scenario import is_dimensional
 from wolbfem.solve.equation import Run
 from wolbfem.support.arrays import Array
 from wolbfem.support.parallel import largest
 
+_SMALL_PATCH = 0.5  # in front lengths; the drift that a patchy capacity causes grows as the patches shrink
 _SEASON_SAMPLES = 2000  # over the horizon: daily, or nearly, for any campaign
 
 
@@ -29,11 +34,36 @@ def model_notes(inputs: Inputs, fields: MeshFields, plan: Array) -> list[str]:
     sections = (inputs.settings.model, *inputs.settings.ensemble, inputs.settings.uncertainty)
     if isinstance(system.model, Reduced) and any("fecundity" in section.model_fields_set for section in sections):
         notes.append("model.fecundity has no effect on the reduced model, which is the limit as it grows.")
+    notes += _notes_on_patches(inputs, fields)
     for run in fields.sets:
         if isinstance(system.model, Reduced):
             notes += _notes_on_season(run, timing.horizon)
         if (kinetics := mean_kinetics(system, run, fields.nodes)) and kinetics[0].theta is None:
             notes.append(_not_bistable(run, is_built_in=inputs.model is None))
+    return notes
+
+
+def _notes_on_patches(inputs: Inputs, fields: MeshFields) -> list[str]:
+    """Patches smaller than a front or a cell do not just add doubt: they shift the outcome of every draw."""
+    unknowns = inputs.problem.uncertainty.unknowns if inputs.problem.uncertainty else ()
+    lengths = {unknown.name: unknown.patches.length for unknown in unknowns if unknown.patches}
+    if not lengths:
+        return []
+    front, cell = fields.sets[0].front_length, typical_cell_size(fields.domain)
+    unit, notes = " m" if is_dimensional(inputs.settings) else "", []
+    for name, length in lengths.items():
+        patches = f"uncertainty.{name}.length: patches of {length:.3g}{unit}"
+        if math.isfinite(front) and length < _SMALL_PATCH * front:
+            notes.append(
+                f"{patches} are much smaller than the front's length, {front:.3g}{unit}. Such patches need not average "
+                "out: they can shift all the draws one way, and in the capacity they can raise the odds severalfold. "
+                "Compare with the outcome at the middle values, and set a length of at least the front's."
+            )
+        elif length < cell:
+            notes.append(
+                f"{patches} are smaller than the mesh's cells, {cell:.3g}{unit}, so the odds depend on the mesh. Set a "
+                "larger length, or use a finer mesh."
+            )
     return notes
 
 

@@ -1,6 +1,6 @@
 """The reasons, in words, for which a fit cannot be trusted."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -19,13 +19,20 @@ _EXCESS_SCATTER = 1.5  # in variance: intervals are then a fifth too narrow
 _BY_CHANCE = 0.005  # a scatter that the fit's own counts reach less often than this is no accident
 _LARGE_EFFECTS = 2.0  # on the logit: odds seven times off, at a usual trap
 _FAR_OUTSIDE = 2.0  # of the prior's standard deviations: a right range leaves the truth beyond that once in 22
+_FAR_TRAP = 4.0  # standard deviations of the counts' noise: chance gives that at one trap in 16,000
+_NAMED_TRAPS = 3
 _BIAS = 0.05  # in the pooled share: enough to move a zone across its threshold
 _LARGE_OVERDISPERSION = 0.4  # a collection then tells little more than two mosquitoes would
 
 
 def doubts_on_method(inference: Inference) -> Iterator[str]:
     samples, modes, shifts = inference.samples, inference.modes, inference.shifts
-    if samples.effective_size < _LEAST_EFFECTIVE:
+    if inference.is_cut_short:
+        yield (
+            "The fit was stopped by the time limit before its search, its checks and its samples were complete, so its "
+            "values and intervals are rough. Raise optimizer.time_limit, and fit again."
+        )
+    elif samples.effective_size < _LEAST_EFFECTIVE:
         yield (
             f"The samples are worth only about {samples.effective_size:.0f} independent ones, since the posterior is "
             "far from Gaussian. Its intervals are rough. Fit fewer parameters, or larger patches."
@@ -81,6 +88,25 @@ def doubts_on_ranges(marginals: Mapping[str, tuple[Array, float]]) -> Iterator[s
                 f"The counts put {name} far {'above' if low > 0 else 'below'} the range that you gave. Either that "
                 "range is wrong, or the parameter makes up for something that the model lacks, and forecasts may fail."
             )
+
+
+def warnings_on_traps(by_trap: Sequence[Mapping[str, Any]], has_patches: bool) -> Iterator[str]:
+    """Names the traps that the model alone misses by far, which the scatter of all the traps together can hide."""
+    far = [row for row in by_trap if row["part"] == "fit" and abs(row["miss"]) > _FAR_TRAP]
+    if not far:
+        return
+    far.sort(key=lambda row: -abs(row["miss"]))
+    named = "; ".join(
+        f"{str(row['trap'])!r} by {abs(row['miss']):.1f}, with {row['observed']:.0%} infected against the model's "
+        f"{row['model']:.0%}"
+        for row in far[:_NAMED_TRAPS]
+    )
+    cure = "try smaller patches or a wider factor" if has_patches else "fit the capacity in patches, with a length"
+    yield (
+        f"The model alone misses {len(far)} trap(s) by over {_FAR_TRAP:g} standard deviations: {named}. A plan will be "
+        "as wrong there. Check their places and counts, and the releases and barriers nearby. If the ground differs "
+        f"there, {cure} under [uncertainty]."
+    )
 
 
 def notes_on_bias(scores: Mapping[str, float]) -> Iterator[str]:

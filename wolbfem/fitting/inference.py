@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from wolbfem.fitting.deadline import Deadline
 from wolbfem.fitting.forward import ForwardModel
 from wolbfem.fitting.meshes import Meshes
 from wolbfem.fitting.misfit import Misfit
@@ -18,7 +19,7 @@ from wolbfem.problem.hierarchy import Resolution
 from wolbfem.problem.uncertainty import SIZING_STREAM, Uncertainty
 from wolbfem.support.arrays import Array
 from wolbfem.support.log import stage
-from wolbfem.support.parallel import shared_failure
+from wolbfem.support.parallel import largest, shared_failure
 
 _SCREENED, _STARTS = 64, 4  # draws from the prior, and the best of them from which TAO descends
 _STARTS_WITH_PATCHES = 2  # each costs some ten times as much
@@ -33,7 +34,7 @@ class Shifts:
     """The most that the error of the discretisation moves any coordinate, in the posterior's standard deviations."""
 
     mesh: float | None  # None for a mesh that cannot be changed
-    step: float
+    step: float | None  # both are None if there was no time to estimate them
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,7 @@ class Inference:
     modes: list[Mode]
     shifts: Shifts
     samples: Samples
+    is_cut_short: bool  # by the time limit
 
 
 @dataclass(frozen=True)
@@ -92,11 +94,11 @@ class _Fit:
     def refined(self, resolution: Resolution, shifts: Shifts) -> Resolution:
         """Only what was left to its default."""
         mesh = max(resolution.mesh * _refinement(shifts.mesh or 0.0), min(self.meshes.finest, resolution.mesh))
-        step = resolution.step * (1.0 if self.meshes.has_given_step else _refinement(shifts.step))
+        step = resolution.step * (1.0 if self.meshes.has_given_step else _refinement(shifts.step or 0.0))
         return Resolution(mesh if mesh < _WORTH_REFINING * resolution.mesh else resolution.mesh, step)
 
 
-def infer(meshes: Meshes, observations: Observations, misfit: Misfit) -> Inference:
+def infer(meshes: Meshes, observations: Observations, misfit: Misfit, deadline: Deadline) -> Inference:
     """Collective. It sees no collection but those that are to be fitted."""
     hierarchy = meshes.hierarchy
     uncertainty = hierarchy.problem.uncertainty
@@ -106,7 +108,7 @@ def infer(meshes: Meshes, observations: Observations, misfit: Misfit) -> Inferen
     stage("Finding the most likely parameters")
     resolution = Resolution(meshes.for_front(meshes.pilot.sets[0].front_length))
     starts = fit.starts(resolution)
-    modes = find_modes(fit.posterior(resolution, starts), list(starts))
+    modes = find_modes(fit.posterior(resolution, starts), list(starts), deadline)
 
     stage("Checking the mesh and the step there")
     (fitted,) = hierarchy.drawn_runs(meshes.pilot, modes[0].point[None, : uncertainty.size])
@@ -115,7 +117,10 @@ def infer(meshes: Meshes, observations: Observations, misfit: Misfit) -> Inferen
         standard = random.standard_normal((_STEPPED_DRAWS, len(starts[0])))
         nearby = np.vstack([Gaussian.of_precision(m.point, m.linearization.precision).at(standard) for m in modes])
         posterior = fit.posterior(resolution, nearby)
-        modes = find_modes(posterior, [mode.point for mode in modes])
+        modes = find_modes(posterior, [mode.point for mode in modes], deadline)
+        if deadline.is_past(hierarchy.comm):
+            shifts = Shifts(None, None)
+            break
         shifts = fit.shifts(resolution, nearby, posterior, modes[0])
         if refinements == _MOST_REFINEMENTS or fit.refined(resolution, shifts) == resolution:
             break
@@ -125,7 +130,8 @@ def infer(meshes: Meshes, observations: Observations, misfit: Misfit) -> Inferen
     near_mode = misfit.near(modes[0].linearization.shares, posterior.split(modes[0].point)[1])
     posterior = replace(posterior, misfit=near_mode)
     proposal, local = first_proposal(posterior, modes), functools.partial(gaussian_at, posterior)
-    return Inference(posterior, modes, shifts, sample(posterior.values, local, proposal, random))
+    samples = sample(posterior.values, local, proposal, random, lambda: deadline.is_past(hierarchy.comm))
+    return Inference(posterior, modes, shifts, samples, bool(largest(hierarchy.comm, deadline.has_cut_work)))
 
 
 def _refinement(shift: float) -> float:

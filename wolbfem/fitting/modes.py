@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import cholesky, solve_triangular
 
+from wolbfem.fitting.deadline import Deadline
 from wolbfem.fitting.posterior import Linearization, Posterior
 from wolbfem.fitting.workers import dealt
 from wolbfem.support.arrays import Array
@@ -43,12 +44,13 @@ class Mode:
         return math.sqrt((point - self.point) @ self.linearization.precision @ (point - self.point))
 
 
-def find_modes(posterior: Posterior, starts: Sequence[Array]) -> list[Mode]:
+def find_modes(posterior: Posterior, starts: Sequence[Array], deadline: Deadline) -> list[Mode]:
     """The distinct ones that matter, the heaviest first."""
     if len(starts) == 1:
-        found = [_descend(posterior, starts[0])]
+        found = [_descend(posterior, starts[0], deadline)]
     else:
-        found = dealt(posterior.workers, lambda start: _descend(replace(posterior, workers=SELF), start), starts)
+        alone = replace(posterior, workers=SELF)
+        found = dealt(posterior.workers, lambda start: _descend(alone, start, deadline), starts)
     modes: list[Mode] = []
     for mode in sorted(filter(None, found), key=lambda mode: mode.value):
         if all(other.distance(mode.point) > _SAME_MODE for other in modes) and (mode.is_converged or not modes):
@@ -59,7 +61,7 @@ def find_modes(posterior: Posterior, starts: Sequence[Array]) -> list[Mode]:
     return [mode for mode in modes if mode.log_mass > modes[0].log_mass - _NEGLIGIBLE]
 
 
-def _descend(posterior: Posterior, point: Array) -> Mode | None:
+def _descend(posterior: Posterior, point: Array, deadline: Deadline) -> Mode | None:
     """None if the start cannot be solved."""
     try:
         (value, gradient), linearization = posterior.gradient(point), posterior.linearized(point)
@@ -68,7 +70,7 @@ def _descend(posterior: Posterior, point: Array) -> Mode | None:
     for number in range(_MOST_ROUNDS + 1):
         descent = _Descent(posterior, point, value, gradient, linearization.precision)
         progress(number, None, f"{descent.distance:.2g} standard deviations from a mode")
-        if descent.distance <= _TOLERANCE or number == _MOST_ROUNDS:
+        if descent.distance <= _TOLERANCE or number == _MOST_ROUNDS or deadline.is_past(*posterior.comms):
             break
         descent.run()
         if descent.value >= value:  # what is left of the gradient is the solver's own roughness

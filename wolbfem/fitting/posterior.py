@@ -38,6 +38,11 @@ class Posterior:
     def size(self) -> int:
         return self.forward.uncertainty.size + len(self.misfit.unknowns)
 
+    @property
+    def comms(self) -> tuple[Comm, Comm]:
+        """The workers, and the mesh's ranks."""
+        return self.workers, self.forward.discretization.fields.comm
+
     def split(self, points: Array) -> tuple[Array, Array]:
         """The model's coordinates, and the noise's."""
         count = self.forward.uncertainty.size

@@ -67,8 +67,15 @@ class Samples:
 
 
 def sample(
-    values_at: Values, gaussian_at: Local, gaussians: Sequence[Gaussian], random: np.random.Generator
+    values_at: Values,
+    gaussian_at: Local,
+    gaussians: Sequence[Gaussian],
+    random: np.random.Generator,
+    is_late: Callable[[], bool] = lambda: False,
 ) -> Samples:
+    """Once it `is_late`, it gives the samples so far; or, if they are too few, draws from the Gaussians as they are."""
+    if is_late():
+        return _uncorrected(gaussians, 0, 0.0, random)
     size = len(gaussians[0].mean)
     proposals, points, values = [list(gaussians)], np.empty((0, size)), np.empty(0)
     efficiencies = []
@@ -80,7 +87,7 @@ def sample(
         efficiencies.append(effective / len(points))
         progress(min(effective, _ENOUGH), _ENOUGH, f"{effective:.0f} effective samples of {len(points)}")
         is_hopeless = size > _MOST_ADAPTED and efficiencies[-1] * _ROUND * _MOST_ROUNDS < _ENOUGH
-        if effective >= _ENOUGH or is_hopeless or rounds == _MOST_ROUNDS:
+        if effective >= _ENOUGH or is_hopeless or rounds == _MOST_ROUNDS or is_late():
             break
         proposal = proposals[-1]
         if size <= _MOST_ADAPTED:
@@ -92,8 +99,19 @@ def sample(
         kept = points[_resampled(weights, SAMPLES, random)]
         return Samples(kept, "importance sampling", len(points), effective, efficiencies[0])
     starts = _resampled(_flattened(weights, _CHAINS // 2), _CHAINS, random)
-    kept, steps, effective = _run_chains(values_at, proposals[-1], points[starts], values[starts], random)
+    kept, steps, effective = _run_chains(values_at, proposals[-1], points[starts], values[starts], random, is_late)
+    if kept is None:
+        return _uncorrected(proposals[-1], len(points) + steps * _CHAINS, efficiencies[0], random)
     return Samples(kept, "Metropolis chains", len(points) + steps * _CHAINS, effective, efficiencies[0])
+
+
+def _uncorrected(
+    mixture: Sequence[Gaussian], evaluations: int, efficiency: float, random: np.random.Generator
+) -> Samples:
+    counts = random.multinomial(SAMPLES, softmax([part.log_weight for part in mixture]))
+    parts = zip(mixture, counts, strict=True)
+    points = np.vstack([part.at(random.standard_normal((count, len(part.mean)))) for part, count in parts])
+    return Samples(random.permutation(points), "an unchecked Gaussian approximation", evaluations, 0.0, efficiency)
 
 
 def _weights(proposals: Sequence[Sequence[Gaussian]], points: Array, values: Array) -> Array:
@@ -155,15 +173,22 @@ def _resampled(weights: Array, count: int, random: np.random.Generator) -> Indic
 
 
 def _run_chains(
-    values_at: Values, mixture: Sequence[Gaussian], points: Array, values: Array, random: np.random.Generator
-) -> tuple[Array, int, float]:
+    values_at: Values,
+    mixture: Sequence[Gaussian],
+    points: Array,
+    values: Array,
+    random: np.random.Generator,
+    is_late: Callable[[], bool],
+) -> tuple[Array | None, int, float]:
     """Preconditioned Crank–Nicolson steps, which leave the Gaussian as it is and so are judged only by the
     posterior's departure from it. Each chain keeps to its own mode. Gives the samples, the steps and their worth.
+    There are no samples if it is late before enough stages have run.
     """
     owners = [mixture[number] for number in _log_densities(mixture, points).argmax(axis=0)]
     standard = np.vstack([part.standardized(point[None]) for part, point in zip(owners, points, strict=True)])
-    step, stages, excesses = _FIRST_STEP, [], []
-    for number in range(1, _MOST_STAGES * _STEPS + 1):
+    step, stages, excesses, number, effective = _FIRST_STEP, [], [], 0, 0.0
+    while number < _MOST_STAGES * _STEPS and not is_late():
+        number += 1
         trial = math.sqrt(1 - step**2) * standard + step * random.standard_normal(standard.shape)
         trial_points = np.array([part.at(z[None])[0] for part, z in zip(owners, trial, strict=True)])
         trial_values = values_at(trial_points)
@@ -178,7 +203,8 @@ def _run_chains(
             excesses.append(values - (standard**2).sum(axis=1) / 2)
             if len(stages) > _KEPT_STAGES and (effective := _effective_size(stages, excesses)) >= _TOO_FEW:
                 break
-    return random.permutation(np.vstack(stages[-_KEPT_STAGES:])), number, effective
+    kept = random.permutation(np.vstack(stages[-_KEPT_STAGES:])) if len(stages) > _KEPT_STAGES else None
+    return kept, number, effective
 
 
 def _effective_size(stages: list[Array], excesses: list[Array]) -> float:

@@ -69,13 +69,24 @@ def lesson(row: Mapping[str, Any]) -> str:
 def what_was_not_learned(s: Summary) -> Iterator[str]:
     names = s["parameters"].keys()
     if s["model"] in MODEL_KINDS and (ratio := s["capacity_over_survival"]):
-        yield f"Traps show only the ratio of capacity to survival: {interval(s, 'capacity', ratio)}."
+        yield f"Traps show only the ratio of capacity to survival: {_capacity_over_survival(s, ratio)}."
     elif s["model"] in MODEL_KINDS and names & {"capacity", "survival"}:
         fitted, fixed = ("capacity", "release.survival") if "capacity" in names else ("survival", "model.capacity")
         yield f"Traps show only the ratio of capacity to survival, so the fitted {fitted} is as right as {fixed} is."
     for pair in s["trade_offs"][:_MOST_TRADE_OFFS]:
         (first, second), more = pair["parameters"], "more" if pair["correlation"] > 0 else "less"
         yield f"More {first} fits about as well with {more} {second} (correlation {pair['correlation']:.2f})."
+
+
+def _capacity_over_survival(s: Summary, ratio: Mapping[str, Any]) -> str:
+    """The ratio's interval with its unit, which for a fitted factor is the value that the factor multiplies."""
+    capacity, survival = (s["parameters"][name]["kind"] for name in ("capacity", "survival"))
+    text = interval(s, "capacity", ratio)
+    if capacity != "value":
+        text += " times model.capacity"
+    if survival != "value":
+        text += " over release.survival"
+    return text + (", as a mean factor at the traps" if "patches" in (capacity, survival) else "")
 
 
 def noise(s: Summary) -> Iterator[str]:
@@ -110,10 +121,10 @@ def forecast(s: Summary) -> Iterator[str]:
 
 def method(s: Summary) -> Iterator[str]:
     fitted, sampling = s["fitted"], s["sampling"]
+    worth = f": {sampling['runs']:,} runs are worth {sampling['effective_samples']:,.0f} independent samples"
     yield (
         f"Fitted to {counted(fitted['tested'], 'mosquito', 'mosquitoes')} from {counted(fitted['traps'], 'trap')}, up "
-        f"to {phrases.day(s, s['today'])}, by {sampling['method']}: {sampling['runs']:,} runs are worth "
-        f"{sampling['effective_samples']:,.0f} independent samples."
+        f"to {phrases.day(s, s['today'])}, by {sampling['method']}{worth if sampling['effective_samples'] else ''}."
     )
 
 
