@@ -146,6 +146,7 @@ assert (result.points is None) == (MPI.COMM_WORLD.rank > 0) and result.function(
 import wolbfem.fitting.meshes
 wolbfem.fitting.meshes._MOST_REPLICATED_NODES = 0
 answer.append(wolbfem.fit(scenario).summary["parameters"])
+assert not wolbfem.fit(scenario.replace({{"optimizer.time_limit": 1e-6}})).converged
 """
     parameters, forecast, on_a_shared_mesh = script_result(code, ranks=2)
     assert (parameters, forecast) == (result.summary["parameters"], result.summary["forecast"])
@@ -307,7 +308,7 @@ def test_small_patches_get_a_note(length, note):
     ranges = {"uncertainty__capacity": {"factor": 1.5, "length": length}, "uncertainty__diffusion": None}
     scenario = on_traps(None, domain__mesh_size=50, time__horizon=24, **ranges)
     notes = wolbfem.simulate(scenario.replace({"traps.until": None})).summary["notes"]
-    assert [note in text for text in notes if "capacity.length" in text] == [True] * bool(note)
+    assert [note in text for text in notes if "length: patches" in text] == [True] * bool(note)
 
 
 def test_a_fit_from_before_a_key_existed_draws_no_warning():

@@ -56,3 +56,15 @@ def test_a_bend_is_undone_and_keeps_volumes():
     assert bend.undone(bend.applied(points)) == pytest.approx(points)
     jacobian = (bend.applied(1e-6 * points) - bend.applied(-1e-6 * points)) / 2e-6
     assert np.linalg.det(jacobian) == pytest.approx(1, abs=1e-6)
+
+
+@pytest.mark.parametrize("checks", [1, 5])
+def test_late_sampling_falls_back_on_the_gaussians_and_claims_no_worth(checks):
+    gaussian, answers = Gaussian(np.zeros(40), np.eye(40)), iter([False] * checks)
+
+    def values(points):
+        return ((points - 2) ** 2).sum(axis=1) / 2
+
+    samples = sample(values, None, [gaussian], np.random.default_rng(0), lambda: next(answers, True))
+    assert samples.effective_size == 0 and samples.evaluations == 256 + 128 * (checks - 1)
+    assert samples.points.shape == (512, 40) and samples.points.std() == pytest.approx(1, abs=0.03)
