@@ -1,10 +1,11 @@
 """A plan's headline, maps, tables and terminal lines tell of one outcome: that of the sheets, over all the cases."""
 
 import re
+from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import feature, geojson, scenario, square, town
+from helpers import feature, geojson, scenario, script_result, square, town
 
 import wolbfem
 from wolbfem.commands import rounded_plan
@@ -54,6 +55,19 @@ def test_the_headline_the_map_and_the_tables_agree(uncertain):
         )
         assert (cells[2], cells[-1]) == (percent(ward["expected"]), percent(ward["chance_of_target"]))
     assert f"at the horizon is {share(mean)} ±" in str(result)
+
+
+@pytest.mark.mpi
+def test_the_expected_outcome_does_not_depend_on_the_ranks(uncertain):
+    result, _ = uncertain
+    folder = Path(result.summary["scenario"]["domain"]["file"]).parent
+    wards, highest = script_result(
+        f"result = wolbfem.simulate(wolbfem.load({str(folder / 'out')!r}).scenario)\n"
+        "answer = result.tables['neighbourhoods'], result._maps and result._maps.expected['infected'].max()",
+        ranks=2,
+    )
+    assert wards == [pytest.approx(ward) for ward in result.tables["neighbourhoods"]]
+    assert highest == pytest.approx(result._maps.expected["infected"].max())
 
 
 def test_stored_columns_stay_those_of_the_middle_values_before_rounding(uncertain):

@@ -148,8 +148,8 @@ def shortfall(summary: Summary) -> str:
 
     The rounding is named only if it is the cause.
     """
-    rounded, target = summary["rounded_plan"], summary["scenario"]["objective"]["target"]
-    wanted = rounded.get("wanted_chance")
+    rounded, goal = summary["rounded_plan"], summary["scenario"]["objective"]
+    target, wanted = goal["target"], rounded.get("wanted_chance") or summary.get("wanted_chance") or goal.get("chance")
 
     def attained(plan: Summary) -> str:
         if outlook := plan.get("outlook"):

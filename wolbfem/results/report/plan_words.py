@@ -91,6 +91,8 @@ def _releases(s: Summary, most_dates: int) -> Iterator[str]:
     when = phrases.at(s, dates[0]) if len(dates) == 1 else f"over {len(dates)} dates"
     if len(dates) > most_dates:
         when += f", from {moment(s, dates[0])} to {moment(s, dates[-1])}"
+    if "spent_by_date" not in s.get("rounded_plan", s):
+        when += ", before rounding"
     yield f"The plan releases {number(sum(spent))}{' more' if logged else ''} {when}."
     if 1 < len(dates) <= most_dates:
         yield from (f"  {moment(s, date)}: {number(amount)}" for date, amount in zip(dates, spent, strict=True))

@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Callable, Iterator
-from typing import Any
 
 from wolbfem.results.contents import Summary, carried_out_row
 from wolbfem.results.report import phrases
@@ -82,7 +81,7 @@ def _sweep(s: Summary, tables: Tables) -> Iterator[str]:
         yield "Some points did NOT CONVERGE; see the table."
 
 
-def _sweep_cells(s: Summary, rows: list[dict[str, Any]]) -> list[list[str]]:
+def _sweep_cells(s: Summary, rows: list[Summary]) -> list[list[str]]:
     def cell(row: Summary, column: str) -> str:
         value = row.get(column)
         if value is None:
