@@ -88,9 +88,34 @@ def test_pointwise_ufl_may_use_vectors_and_angles():
 
     def with_vectors(y, c):
         pair = ufl.as_vector([y[0], ufl.atan2(c.x, 3.0)])
-        return ufl.dot(pair, ufl.as_matrix([[1, 2], [0, 1]]) * pair)
+        return ufl.dot(pair, (ufl.Identity(2) + ufl.as_matrix([[0, 2], [0, 0]])) * pair)
 
     assert value(with_vectors) == pytest.approx(value(lambda y, c: (y[0] + ufl.atan(c.x / 3)) ** 2))
+
+
+def test_pointwise_ufl_may_use_bessel_functions_and_a_bare_comparison():
+    def gradient(rate):
+        return Problem(SMALL, model=reduced_with(reaction=lambda y, c: [0.01 * rate(y[0], c)])).gradient(0.01)[1]
+
+    series = gradient(lambda p, c: p / 2 - p**3 / 16 + p**5 / 384)
+    assert gradient(lambda p, c: ufl.bessel_J(1, p)) == pytest.approx(series, rel=1e-6)
+    problem = Problem(SMALL, model=reduced_with(cost=lambda y, c: c.x < 5))
+    assert problem.gradient(0.01)[0] == pytest.approx(problem.mass[problem.x[0] < 5].sum())
+
+
+def test_a_release_on_the_boundary_alone_is_noted():
+    def notes(density):
+        return " ".join(wolbfem.simulate(changed(SMALL, release__density=density)).summary["notes"])
+
+    assert "only on a boundary" in notes("where(x < 1e-9, 1, 0)")
+    assert "only on a boundary" not in notes("where(x <= 3, 0.1, 0)")
+
+
+def test_a_range_for_a_parameter_that_is_not_used_is_noted(caplog):
+    model = wolbfem.ScalarModel(lambda p: p * (1 - p), lambda p: 1 - p)
+    Problem(changed(SMALL, uncertainty={"death_rate": [0.1, 0.3], "diffusion": [0.5, 2]}), model=model)
+    assert "uncertainty.death_rate: the model does not use" in caplog.text
+    assert "uncertainty.diffusion" not in caplog.text
 
 
 def test_a_quotient_that_the_run_keeps_finite_is_solved():

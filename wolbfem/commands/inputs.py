@@ -23,6 +23,7 @@ from wolbfem.problem.accuracy import with_sound_scheme
 from wolbfem.problem.definition import ControlProblem, Numerics, ParameterSet, ReleaseLimits
 from wolbfem.problem.hierarchy import MeshHierarchy
 from wolbfem.problem.risk import risk_measure
+from wolbfem.problem.uncertainty import Uncertainty
 from wolbfem.results.result import Result
 from wolbfem.scenario.fields import FieldSpec
 from wolbfem.scenario.parameters import own_values
@@ -108,6 +109,7 @@ def open_inputs(
     system = system_of(settings.model.kind, model, linear_cost, any(parameters.season for parameters in sets))
     fields = {name for each in sets for name, value in each.values.items() if not isinstance(value, float)}
     notes.add(*notes_on_form(system.model, system.parameter_names, fields, source.dimension, settings.solver.degree))
+    notes.add(*_notes_on_unused_unknowns(system, uncertainty))
     problem = ControlProblem(
         system,
         source,
@@ -193,6 +195,18 @@ def _numerics(settings: Settings, model: Model | None, notes: Notes) -> Numerics
         memory_limit=solver.memory_limit,
         max_draws=settings.uncertainty.draws,
     )
+
+
+def _notes_on_unused_unknowns(system: System, uncertainty: Uncertainty | None) -> list[str]:
+    """Otherwise the odds would read as if the plan withstood the whole range. A form may use any parameter."""
+    if not uncertainty or has_own_form(system.model):
+        return []
+    used = {*system.used_parameters, "diffusion", *(["capacity"] if system.model.per_capacity else [])}
+    return [
+        f"uncertainty.{unknown.name}: the model does not use this parameter, so the odds say nothing of it."
+        for unknown in uncertainty.unknowns
+        if unknown.name in system.parameter_names and unknown.name not in used
+    ]
 
 
 def _notes_on_changed_model(scenario: Scenario, plan: EarlierPlan | None, model: Model | None) -> list[str]:

@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 
 # Along a cell's edge, by dimension, for a formula with jumps: a patch's integral is then right to about 0.2%.
 _SAMPLES = {1: 64, 2: 6, 3: 4}
+_MOST_MISSED = 0.05  # of a release: less is missed where the edge of a patch just touches a node
 _LARGEST_VALUE = 1e30  # products of a few such numbers are still finite
 
 
@@ -68,7 +69,9 @@ class Fields:
     def given_release(self, key: str, spec: FieldSpec, forbidden: Path | GisFile | None) -> Array:
         """A nodal density that is 0 on closed nodes, and holds all that the field puts where release is allowed."""
         if not (forbidden or self._has_buffer):
-            return self.at_nodes(key, spec, NOT_NEGATIVE)
+            density = self.at_nodes(key, spec, NOT_NEGATIVE)
+            self._note_thin_parts(key, spec, density)
+            return density
         domain, is_open = self.domain, self.open_nodes(forbidden)
         density = self._restricted(key, spec, NOT_NEGATIVE, forbidden)
         stranded = density * (1 - is_open) * domain.mass
@@ -108,6 +111,19 @@ class Fields:
 
     def buffer_cells(self) -> Mask:
         return np.asarray(np.array([BUFFER in zone for zone in self.domain.zones])[self.domain.zone_of_cell])
+
+    def _note_thin_parts(self, key: str, spec: Any, density: Array) -> None:
+        """A formula with jumps is sampled inside the cells, which misses what it puts on a boundary or at a point."""
+        if not _has_jumps(spec):
+            return
+        with shared_failure(self.domain.comm), np.errstate(all="ignore"):
+            at_nodes = spec(self.domain.x) if density.size else 0.0
+        missed = self.domain.integral(np.where((density == 0) & (at_nodes > 0), at_nodes, 0.0))
+        if missed > _MOST_MISSED * self.domain.integral(density):
+            self._notes.add(
+                f"{key}: where it is positive only on a boundary, a line or a point, nothing is released, since a "
+                "density counts by the room that it covers. Give it a strip at least one cell wide."
+            )
 
     def _is_cellwise(self, spec: Any) -> bool:
         """A DG0 Function that has this mesh's number of cells, and so is taken to have its cells."""

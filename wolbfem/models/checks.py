@@ -70,15 +70,14 @@ def blaming(method: str, dimension: int | None = None) -> Iterator[None]:
 
 
 def checked_scalar(method: str, value: Any) -> Any:
-    """The value that a method has returned, if it is one number at each point."""
-    is_expression = isinstance(value, classes.Expr)
+    """The value that a method has returned, if it is one number at each point. A comparison alone counts as 1 or 0."""
+    if isinstance(value, classes.Condition):
+        value = ufl.conditional(value, 1, 0)
     try:
         expression = ufl.as_ufl(value)
     except (TypeError, ValueError):
         expression = None
-    if not isinstance(expression, classes.Expr) or (
-        is_expression and not isinstance(value, classes.Condition) and (value.ufl_shape or value.ufl_free_indices)
-    ):
+    if not isinstance(expression, classes.Expr) or expression.ufl_shape or expression.ufl_free_indices:
         raise InputError(
             f"model: its `{method}` gives a {type(value).__name__} in place of a number or a scalar UFL expression"
         )

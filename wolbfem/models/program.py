@@ -1,6 +1,6 @@
 """Scalar UFL expressions as straight-line programs, to be run by NumPy or printed as C."""
 
-import math
+import importlib
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -15,6 +15,12 @@ from wolbfem.support.arrays import Array
 
 _MOST_FACTORS = 16  # up to this, a whole power is faster as products, which work on whole vectors
 
+
+def _special(name: str) -> Callable[..., Any]:
+    """A function of SciPy's, which is imported only if a model uses it."""
+    return lambda *operands: getattr(importlib.import_module("scipy.special"), name)(*operands)
+
+
 # By the name of the UFL class: the NumPy function, and the C expression for one number.
 OPERATIONS: dict[str, tuple[Callable[..., Any], str]] = {
     "Sum": (np.add, "{} + {}"),
@@ -23,11 +29,13 @@ OPERATIONS: dict[str, tuple[Callable[..., Any], str]] = {
     "Power": (np.power, "pow({}, {})"),
     "Abs": (np.abs, "fabs({})"),
     "Ln": (np.log, "log({})"),
-    "Erf": (np.vectorize(math.erf, otypes=[float]), "erf({})"),
+    "Erf": (_special("erf"), "erf({})"),
     **{name: (getattr(np, name.lower()), name.lower() + "({})") for name in ("Sqrt", "Exp", "Sin", "Cos", "Tan")},
     **{name: (getattr(np, name.lower()), name.lower() + "({})") for name in ("Sinh", "Cosh", "Tanh")},
     **{name: (getattr(np, "arc" + name[1:]), name.lower() + "({})") for name in ("Asin", "Acos", "Atan")},
     "Atan2": (np.arctan2, "atan2({}, {})"),
+    "BesselJ": (_special("jv"), "jn({}, {})"),
+    "BesselY": (_special("yv"), "yn({}, {})"),
     "MinValue": (np.minimum, "fmin({}, {})"),
     "MaxValue": (np.maximum, "fmax({}, {})"),
     "Conditional": (np.where, "{} ? {} : {}"),
@@ -95,16 +103,25 @@ class Program:
             scalar = expand_indices(node)
             if not isinstance(scalar, classes.Indexed):
                 return self._visit(scalar)
-        if kind not in OPERATIONS:
-            what = "A gradient" if extract_type(node, classes.Grad) else kind
-            raise ValueError(
-                f"{what} is not a pointwise operation on the state and parameters; only `form` may hold it"
-            )
+        if kind not in OPERATIONS or (kind.startswith("Bessel") and whole_number(operands[0]) is None):
+            raise ValueError(_why_not_pointwise(node))
         return self._line((kind, tuple(self._visit(operand) for operand in operands)))
 
     def _reciprocal(self, node: Expr) -> int:
         return self._line(("Reciprocal", (self._visit(node),)))
 
 
+def _why_not_pointwise(node: Expr) -> str:
+    if extract_type(node, classes.Grad):
+        return "a gradient is not pointwise; write that term in `form`"
+    if extract_type(node, classes.BesselFunction):
+        return "of Bessel's functions, only J and Y of whole orders are supported"
+    return (
+        f"{type(node).__name__} is not a pointwise operation on the state and `c`; give a Function or a Constant as "
+        "the value of one of the model's `parameters`"
+    )
+
+
 def whole_number(node: Expr) -> int | None:
-    return int(float(node)) if isinstance(node, classes.ScalarValue) and float(node).is_integer() else None
+    is_number = isinstance(node, classes.ScalarValue | classes.Zero)
+    return int(float(node)) if is_number and float(node).is_integer() else None

@@ -163,7 +163,8 @@ class System:
 
     def _checked(self, method: str, expression: Expr) -> Expr:
         """Translated once here, so that what is not pointwise fails while its method is known."""
-        Program([checked_scalar(method, expression)], self._names())
+        expression = checked_scalar(method, expression)
+        Program([expression], self._names())
         return expression
 
 

@@ -186,7 +186,12 @@ def aggregated_fields(system: System, fine: MeshFields, aggregation: Aggregation
 
 def _wild_cost_density(system: System, run: Run, horizon: float) -> Array:
     values = {**run.values, **values_at(horizon, run.season)}
-    return np.asarray(system.evaluate("cost", values, system.settled(values, 0 * run.initial_share))[0])
+    with np.errstate(all="ignore"):  # a model need not be finite at a share that its run does not meet
+        wild, initial = (
+            system.evaluate("cost", values, system.settled(values, share))[0]
+            for share in (0 * run.initial_share, run.initial_share)
+        )
+    return np.where(np.isfinite(wild), wild, np.nan_to_num(initial, posinf=0.0, neginf=0.0))
 
 
 def _note_idle_barriers(run: Run, domain: Domain, barriers: Sequence[Barrier], notes: Notes) -> None:
