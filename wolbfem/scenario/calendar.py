@@ -9,6 +9,8 @@ from wolbfem.support.errors import InputError
 
 DAY_FIRST, MONTH_FIRST = "day-first", "month-first"
 DATE_ORDERS = (DAY_FIRST, MONTH_FIRST)
+# A run lies between these. An earlier year is a slip, and a season needs the year after the last.
+FIRST_DATE, LAST_DATE = dt.date(1000, 1, 1), dt.date(9998, 12, 31)
 
 _DAY = dt.timedelta(days=1)
 _ROUNDING = 1e-6  # days; a sum of time steps may fall this far short of midnight

@@ -8,10 +8,12 @@ from typing import Any
 
 from pydantic import BaseModel
 
+from wolbfem.scenario.calendar import FIRST_DATE, LAST_DATE, days_from
 from wolbfem.scenario.fields import DataFile, Regions, StoredField
 from wolbfem.scenario.formula import DECIMAL_COMMA
 from wolbfem.scenario.schema import (
     DENSITY_KEYS,
+    MOST_DATES,
     SHAPES,
     BarrierSection,
     DomainSection,
@@ -52,6 +54,7 @@ def conflicts(settings: Settings) -> Iterator[Fault]:
     domain, horizon, since = settings.domain, settings.time.horizon, settings.objective.since
     yield from _domain_conflicts(domain)
     yield from date_conflicts(settings)
+    yield from _beyond_the_calendar(settings)
     if "horizon" not in settings.time.model_fields_set:
         yield "time.horizon", "is required"
     if since is not None and since >= horizon:
@@ -166,6 +169,14 @@ def date_conflicts(settings: Settings) -> Iterator[Fault]:
             yield f"release.{name}", f"has {len(entries)} entries for {count} date(s)"
 
 
+def _beyond_the_calendar(settings: Settings) -> Iterator[Fault]:
+    start, horizon = settings.time.start, settings.time.horizon
+    if start and not FIRST_DATE <= start <= LAST_DATE:
+        yield "time.start", f"must lie in the years {FIRST_DATE.year} to {LAST_DATE.year}, not in {start.year}"
+    elif start and horizon > days_from(start, LAST_DATE):
+        yield "time.horizon", f"{written(horizon)} lies after the year {LAST_DATE.year}, where the calendar ends"
+
+
 def _incomplete_dates(release: ReleaseSection) -> Fault | None:
     given = release.model_fields_set
     if "times" in given and given & {"first", "interval", "count"}:
@@ -176,6 +187,8 @@ def _incomplete_dates(release: ReleaseSection) -> Fault | None:
         return "release.interval", "is required with release.count"
     if not release.dates:
         return "release.times", "needs at least one date"
+    if len(release.dates) > MOST_DATES:
+        return "release.times", f"has {len(release.dates):,} dates, over the limit of {MOST_DATES:,}"
     return None
 
 

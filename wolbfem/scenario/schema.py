@@ -19,6 +19,9 @@ SHAPES = {"interval": (1, 1), "rectangle": (2, 2), "disk": (2, 1), "box": (3, 3)
 MODEL_KINDS = ("reduced", "two-compartment")
 MESH_SUFFIXES = (".msh", ".msh1", ".msh2", ".msh4", ".geo", ".xdmf", ".vtu")
 DENSITY_KEYS = ("model.capacity", "release.max_density", "release.density")
+MOST_DATES = 10_000
+MOST_DRAWS = 100_000
+LARGEST_CONTAINER = 1_000_000_000
 
 Length = Annotated[float, v.number(v.POSITIVE, v.LENGTH)]
 Span = Annotated[float, v.number(v.POSITIVE, v.TIME)]
@@ -72,7 +75,7 @@ class DomainSection(Section):
 
 
 class ModelSection(OpenSection):
-    __pydantic_extra__: dict[str, Annotated[FieldSpec, field(v.ANY_SIGN, None)]] = Field(init=False)
+    __pydantic_extra__: dict[str, Annotated[FieldSpec, field(v.ANY_SIGN, None)]]
 
     kind: Annotated[str, v.choice(*MODEL_KINDS)] = key("reduced", "`reduced` or `two-compartment`.")
     diffusion: Annotated[FieldSpec, field(v.POSITIVE, v.DIFFUSIVITY)] = key(1.0, "D, a field.")
@@ -117,7 +120,7 @@ class ReleaseSection(Section):
     times: Annotated[tuple[Moment, ...], v.Listed] = key((0.0,), "The release dates, in increasing order.")
     first: Moment = key(0.0, "Instead of `times`: the first date,")
     interval: Span | None = key(None, "the time between dates,")
-    count: Annotated[int, v.whole(1, 10_000)] | None = key(None, "and their number.")
+    count: Annotated[int, v.whole(1, MOST_DATES)] | None = key(None, "and their number.")
     duration: Annotated[float, v.number(v.NOT_NEGATIVE, v.TIME)] = key(
         0.0, "How long each release lasts. 0 is instant."
     )
@@ -125,7 +128,7 @@ class ReleaseSection(Section):
     min_gap: Span | None = key(None, "The least time between moved dates. By default their least gap as given.")
     survival: Survival = key(1.0, "The share of released mosquitoes that survive release.")
     point_spacing: Length | None = key(None, "Between a town's release points. By default the front length.")
-    container: Annotated[int, v.whole(1)] | None = key(
+    container: Annotated[int, v.whole(1, LARGEST_CONTAINER)] | None = key(
         None, "Mosquitoes in one container. A town's points get whole containers."
     )
     log: v.File | None = key(None, "A [table](#tables) of the releases already made.")
@@ -173,18 +176,16 @@ class BarrierSection(Section):
 
 
 class UncertaintySection(OpenSection):
-    __pydantic_extra__: dict[str, Annotated[Interval | Factor, parameter_range(v.ANY_SIGN, None, is_field=True)]] = (
-        Field(init=False)
-    )
+    __pydantic_extra__: dict[str, Annotated[Interval | Factor, parameter_range(v.ANY_SIGN, None, is_field=True)]]
 
     risk: Annotated[str, v.choice(*RISKS)] = key(
         "mean", "What `optimize` minimises: the `mean` of J, or its mean over the `worst-fifth` of the draws."
     )
     fit: v.File | None = key(None, "Instead of ranges: the folder of a result of `fit`, whose posterior is drawn from.")
-    draws: Annotated[int, v.whole(1)] | None = key(
+    draws: Annotated[int, v.whole(1, MOST_DRAWS)] | None = key(
         None, "The most draws that the optimiser uses. By default 32 to 128, by the size of the problem."
     )
-    outlook_draws: Annotated[int, v.whole(256)] = key(256, "The fresh draws on which a plan is judged.")
+    outlook_draws: Annotated[int, v.whole(256, MOST_DRAWS)] = key(256, "The fresh draws on which a plan is judged.")
 
     diffusion: Annotated[Interval | Factor, parameter_range(v.POSITIVE, v.DIFFUSIVITY, is_field=True)] | None = None
     capacity: Annotated[Interval | Factor, parameter_range(v.POSITIVE, None, is_field=True)] | None = None
