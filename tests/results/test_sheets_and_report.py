@@ -87,7 +87,7 @@ def test_the_forms_are_read_once_filled_in(folder, tmp_path):
     log = read_release_log(tmp_path / "log.csv", time, LimitsSection())
     assert log.times.tolist() == [7] and log.released.tolist() == [120] and log.places.in_degrees
     (tmp_path / "traps.csv").write_text((folder / "sheets/blank_traps.csv").read_text() + "2027-03-04,A,179.9,60,20,7")
-    traps = read_traps(tmp_path / "traps.csv", time, LimitsSection())
+    traps = read_traps(scenario(traps__file=tmp_path / "traps.csv").traps, time, LimitsSection())
     assert (traps.times[0], traps.names[0], traps.tested[0], traps.infected[0]) == (3, "A", 20, 7)
 
 

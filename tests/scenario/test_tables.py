@@ -10,6 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from wolbfem import InputError
+from wolbfem.scenario.schema import TrapsSection
 from wolbfem.scenario.tables.release_log import read_release_log
 from wolbfem.scenario.tables.traps import read_traps
 
@@ -27,7 +28,8 @@ def read(reader, tmp_path, content, **changes):
         path = tmp_path / "table.csv"
         path.write_bytes(content.encode() if isinstance(content, str) else content)
     given = scenario(**{"time__start": "2027-03-01", **changes})
-    return reader(path, given.time, given.limits)
+    source = TrapsSection.model_construct(file=path) if reader is read_traps else path
+    return reader(source, given.time, given.limits)
 
 
 def assert_is_traps(traps):

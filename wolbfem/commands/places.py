@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from wolbfem.domain.barriers import Barrier
+from wolbfem.domain.gis.table_coordinates import centre_of, in_town_metres
 from wolbfem.domain.source import Source
 from wolbfem.problem.logged import LoggedReleases
 from wolbfem.problem.table_points import TablePoints
@@ -12,7 +13,7 @@ from wolbfem.scenario.fields import GisFile
 from wolbfem.scenario.schema import Settings
 from wolbfem.scenario.tables.places import Places
 from wolbfem.scenario.tables.release_log import read_release_log
-from wolbfem.scenario.tables.table import listing
+from wolbfem.scenario.tables.table import blaming, listing
 from wolbfem.support.arrays import Array
 from wolbfem.support.errors import InputError
 from wolbfem.support.log import Notes
@@ -44,29 +45,39 @@ def open_release_log(
     settings: Settings, source: Source, comm: Comm, notes: Notes
 ) -> tuple[LoggedReleases | None, tuple[float, ...]]:
     """The releases, and their distinct dates."""
-    path = settings.release.log
-    if path is None:
+    log, container, longitude = settings.release.log, settings.release.container, town_longitude(source)
+    if log is None:
         return None, ()
-    table = from_root(comm, lambda: read_release_log(path, settings.time, settings.limits, bool(source.town)))
+    table = from_root(comm, lambda: read_release_log(log, settings.time, settings.limits, longitude, container))
     notes.add(*table.notes)
     if not len(table.times):
         return None, ()
     dates, date_of_row = np.unique(table.times, return_inverse=True)
     if dates[-1] + settings.release.duration > settings.time.horizon:
         raise InputError(f"release.duration: the logged release at {dates[-1]:g} would end after time.horizon")
-    points = table_points(f"release.log: {path.name}", table.places, source)
+    points = table_points(table.label, table.places, source, notes)
     return LoggedReleases(points, date_of_row, table.released), tuple(dates.tolist())
 
 
-def table_points(label: str, places: Places, source: Source) -> TablePoints:
-    """In the domain's coordinates. `label` begins each error."""
+def town_longitude(source: Source) -> float | None:
+    """Return the longitude of the domain if it is a town. The readers of tables take it for their local time."""
+    return centre_of(source.town)[0] if source.town else None
+
+
+def table_points(label: str, places: Places, source: Source, notes: Notes) -> TablePoints:
+    """Return a table's places in the domain's coordinates. `label` begins each error and note."""
     coordinates = places.coordinates
     if places.in_degrees:
         if source.town is None:
             raise InputError(f"{label}: longitudes and latitudes need a GIS boundary as domain.file; else give x and y")
         coordinates = source.town.project(coordinates[:, 0], coordinates[:, 1])
-        if (is_far := ~np.isfinite(coordinates).all(axis=1)).any():  # a local projection has no value there
-            raise InputError(f"{label}: {listing(places.rows[is_far])}: the place is on the far side of the Earth")
+    elif source.town and places.has_y:
+        with blaming(label):
+            coordinates, system = in_town_metres(source.town, coordinates[:, :2])
+        if system:
+            notes.add(f"{label}: x and y were read as {system}, since that puts them in the town.")
+    if (is_far := ~np.isfinite(coordinates).all(axis=1)).any():  # a local projection has no value there
+        raise InputError(f"{label}: {listing(places.rows[is_far])}: the place is on the far side of the Earth")
     needed = "xyz"[: source.dimension]
     if (source.dimension > 1 and not places.has_y) or coordinates.shape[1] < source.dimension:
         raise InputError(f"{label}: a place in this domain needs the columns {', '.join(needed)}")

@@ -23,6 +23,17 @@ _MONTH_NAME = re.compile(
     r"|nov(ember)?|dec(ember)?)(?![a-z])",
     re.IGNORECASE,
 )
+_TIME_OF_DAY = re.compile(
+    r"(\d{1,2}([:h]\d\d){1,2}([.,]\d+)?\s*([ap]\.?m\.?)?|\d{1,2}(\.\d\d)?\s*[ap]\.?m\b)"
+    r"\s*(z|utc|gmt)?\s*([-+]\d\d?(:?\d\d)?\b)?",
+    re.IGNORECASE,
+)
+# A day, a month's name (here @) and a year, in the orders that people write. The parser would also take "28-30 Mar
+# 2027" or "Mar 28-30" for a date, with one of the days as its year.
+_ONE_DATE = re.compile(
+    r"\D*(\d\d?\D*@\D*(\d\d|\d{4})|\d{4}\D*@\D*\d\d?|@\D*\d\d?\D+\d{4}"
+    r"|@(?P<mark>[-/. ])\d\d?((?P=mark)|, ?)\d\d)\D*"
+)
 # The parser fills what a text leaves out from a default. Two defaults that differ in every part reveal that.
 _DEFAULTS = (dt.datetime(2000, 1, 1), dt.datetime(2004, 3, 2))
 
@@ -72,7 +83,7 @@ def readings_of(text: str) -> dict[str, dt.datetime]:
     if _YEAR_FIRST.fullmatch(text):
         date = _parse_year_first(text)
     else:
-        date = _parse(text) if _MONTH_NAME.search(text) else None
+        date = _parse(text) if _ONE_DATE.fullmatch(_MONTH_NAME.sub("@", _TIME_OF_DAY.sub(" ", text))) else None
     return dict.fromkeys(DATE_ORDERS, date) if date else {}
 
 

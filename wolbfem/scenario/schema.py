@@ -12,6 +12,7 @@ from wolbfem.scenario.formula import DEFAULT_NESTING
 from wolbfem.scenario.risks import RISKS
 from wolbfem.scenario.season import SeasonSpec, read_season
 from wolbfem.scenario.section import OpenSection, Section, given_in
+from wolbfem.scenario.tables.source import ColumnNames, TableSource
 from wolbfem.scenario.uncertainty import Factor, Interval, parameter_range, share_range
 
 # The dimension of each shape, and how many numbers its size has.
@@ -131,7 +132,9 @@ class ReleaseSection(Section):
     container: Annotated[int, v.whole(1, LARGEST_CONTAINER)] | None = key(
         None, "Mosquitoes in one container. A town's points get whole containers."
     )
-    log: v.File | None = key(None, "A [table](#tables) of the releases already made.")
+    log: TableSource | None = key(
+        None, "A [table](#tables) of the releases already made: a path, or `{ file, columns }`."
+    )
     log_radius: Length | None = key(None, "How far a stop or a logged release spreads. By default half a front length.")
 
     @property
@@ -210,6 +213,8 @@ class UncertaintySection(OpenSection):
 
 class TrapsSection(Section):
     file: v.File | None = key(None, "A [table](#tables) of the mosquitoes tested and found infected, for `fit`.")
+    columns: ColumnNames = key({}, 'What that table calls our columns, as in `{ date = "Fecha", tested = "Total" }`.')
+    places: TableSource | None = key(None, "A table of each trap's place, if `file` has only the traps' names.")
     until: Moment | None = key(None, "Later rows are kept from the fit, and score its forecast. By default none are.")
     noise: Annotated[str, v.choice("overdispersed", "binomial")] = key(
         "overdispersed", "`overdispersed` also lets places differ from the model in lasting ways; `binomial` does not."
@@ -252,7 +257,7 @@ class LimitsSection(Section):
     nodes: Annotated[int, v.whole(1)] = key(20_000_000, "The most mesh nodes.")
     steps: Annotated[int, v.whole(1)] = key(200_000, "The most time steps.")
     file_size: Bytes = key(4e9, "The largest mesh, GIS or raster file.")
-    table_size: Bytes = key(5e7, "The largest release log or trap table, once unpacked.")
+    table_size: Bytes = key(5e7, "The largest table, once unpacked.")
     script_time: Seconds = key(50.0, "The longest that a `.geo` script may take to build its geometry.")
     formula_nesting: Annotated[int, v.whole(1, 190)] = key(DEFAULT_NESTING, "The deepest brackets in a formula.")
 

@@ -16,7 +16,7 @@ import shapely
 
 from wolbfem.domain.gis.files import SHAPEFILE_COMPANIONS, companion_files, unpacked_maps
 from wolbfem.domain.gis.geojson import json_map
-from wolbfem.domain.gis.kml import Placemark, read_kml
+from wolbfem.scenario.kml import Placemark, read_kml
 from wolbfem.scenario.text import decode, encoding_of
 from wolbfem.support.errors import InputError
 

@@ -6,7 +6,8 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from wolbfem.scenario.tables.sheet import LATITUDE, LONGITUDE, Cell
+from wolbfem.scenario.tables.columns import LATITUDE, LONGITUDE
+from wolbfem.scenario.tables.sheet import Cell
 from wolbfem.scenario.tables.table import Table, is_blank, shown
 from wolbfem.support.arrays import Array
 
@@ -24,9 +25,14 @@ def _number_pattern(decimal_mark: str) -> re.Pattern[str]:
 _PATTERNS = {mark: _number_pattern(mark) for mark in _OTHER_MARK}  # by the decimal mark
 
 
-def read_numbers(table: Table, name: str, beside: Sequence[str] = (), is_count: bool = False) -> Array:
-    """A column's numbers, with NaN for blanks and faults. The columns `beside` may show the decimal mark."""
-    cells = [_tidy(cell) for cell in table.cells(name)]
+def read_numbers(
+    table: Table, name: str, beside: Sequence[str] = (), is_count: bool = False, cells: list[Cell] | None = None
+) -> Array:
+    """Return a column's numbers, with NaN for blanks and faults.
+
+    The columns `beside` may show the decimal mark. `cells` take the place of the column's own.
+    """
+    cells = [_tidy(cell) for cell in cells or table.cells(name)]
     mark = _decimal_mark(table, name, cells, beside, is_count)
     numbers = np.full(len(cells), np.nan)
     for index, (row, cell) in enumerate(zip(table.rows, cells, strict=True)):
@@ -40,6 +46,11 @@ def read_numbers(table: Table, name: str, beside: Sequence[str] = (), is_count: 
         else:
             table.fault(row, f"{name} {shown(cell)} is {'not a number' if math.isnan(number) else 'too large'}")
     return numbers
+
+
+def plain_numbers(table: Table, name: str) -> Array:
+    """Return the numbers of a column that serves only as a check, and so has no faults: what is no number is NaN."""
+    return np.array([_value(_tidy(cell), None) for cell in table.cells(name)], dtype=float)
 
 
 def _tidy(cell: Cell) -> Cell:

@@ -1,17 +1,21 @@
 """The columns that tell where: coordinates of the domain, or longitudes and latitudes."""
 
 import itertools
-from dataclasses import dataclass
+import re
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from wolbfem.scenario.tables.columns import LATITUDE, LONGITUDE, POINT
+from wolbfem.scenario.tables.degrees import in_decimal_degrees
 from wolbfem.scenario.tables.numbers import read_numbers
-from wolbfem.scenario.tables.sheet import LATITUDE, LONGITUDE
-from wolbfem.scenario.tables.table import Table
-from wolbfem.support.arrays import Array, Indices
+from wolbfem.scenario.tables.table import Table, is_blank, shown
+from wolbfem.support.arrays import Array, Indices, Mask
 from wolbfem.support.errors import InputError
 
-PLACE_COLUMNS = ("x", *LONGITUDE)  # a table must have one of these
+_WKT_POINT = re.compile(r"(?:SRID=\d+;)?POINT ?Z? ?\(\s*(\S+)\s+([^\s)]+)[^()]*\)", re.IGNORECASE)
+# Latitude comes first, as on a phone's map. ODK adds the height and the accuracy.
+_LATITUDE_LONGITUDE = re.compile(r"\(?([-+]?\d+\.\d+)[,;\s]+([-+]?\d+\.\d+)(?:\s+[-\d.]+){0,2}\)?")
 
 
 @dataclass(frozen=True)
@@ -21,13 +25,20 @@ class Places:
     rows: Indices  # the number that a spreadsheet shows for each
     has_y: bool = True  # without that column y is 0, which suits only a domain of one dimension
 
+    def taken(self, which: Mask | Indices) -> "Places":
+        return replace(self, coordinates=self.coordinates[which], rows=self.rows[which])
+
 
 def place_columns(table: Table, prefer_degrees: bool) -> list[str]:
+    """Return the columns that give the places. `prefer_degrees` chooses for a table that gives them in both ways."""
+
     def filled(*names: str) -> str | None:
         name = table.find(*names)
         return name if name and not table.blanks(name).all() else None
 
-    longitude, latitude = table.find(*LONGITUDE), table.find(*LATITUDE)
+    longitude, latitude, point = table.find(*LONGITUDE), table.find(*LATITUDE), table.find(*POINT)
+    if point and not (longitude or table.find("x")):
+        return [point]
     has_both = filled("x") and filled(*LONGITUDE)
     in_degrees = prefer_degrees if has_both else filled(*LONGITUDE) or not table.find("x")
     if not in_degrees:
@@ -42,18 +53,41 @@ def place_columns(table: Table, prefer_degrees: bool) -> list[str]:
 
 
 def read_places(table: Table, names: list[str]) -> Places:
-    """From the columns that `place_columns` chose."""
-    columns = []
+    """Read the places from the columns that `place_columns` chose."""
     for name in names:
         for row in table.rows[table.blanks(name)]:
             table.fault(row, f"has no {name}")
-        columns.append(read_numbers(table, name, beside=names))
+    if names[0] in POINT:
+        return _read_points(table, names[0])
+    columns = []
+    for axis, name in enumerate(names):
+        cells = [in_decimal_degrees(cell, is_latitude=axis == 1) for cell in table.cells(name)]
+        columns.append(read_numbers(table, name, beside=names, cells=cells))
     in_degrees = names[0] in LONGITUDE
     if in_degrees:
         longitude, latitude = columns
-        table.fault_where(np.abs(longitude) > 360, names[0], "is not in degrees")
+        table.fault_where(np.abs(longitude) > 360, names[0], "is not in degrees; other coordinates go under x and y")
         table.fault_where(np.abs(latitude) > 90, names[1], "is not within ±90°; are longitude and latitude swapped?")
     has_y = len(columns) > 1
     if not has_y:
         columns.append(np.zeros(len(table.rows)))
     return Places(np.column_stack(columns), in_degrees, table.rows, has_y)
+
+
+def _read_points(table: Table, name: str) -> Places:
+    """Read a column whose cells hold both coordinates: x and y in WKT, or else latitude and longitude."""
+    cells = table.cells(name)
+    is_wkt = any(_WKT_POINT.fullmatch(str(cell)) for cell in cells)
+    pattern, example = (_WKT_POINT, "POINT (110.37 -7.79)") if is_wkt else (_LATITUDE_LONGITUDE, "-7.79 110.37")
+    coordinates = np.full((len(cells), 2), np.nan)
+    for index, (row, cell) in enumerate(zip(table.rows, cells, strict=True)):
+        if (parts := pattern.fullmatch(str(cell))) and all(
+            re.fullmatch(r"[-+]?\d+(\.\d*)?", x) for x in parts.groups()
+        ):
+            coordinates[index] = [float(number) for number in parts.groups()]
+        elif not is_blank(cell):
+            table.fault(row, f"{name} {shown(cell)} is no point such as {example!r}")
+    if is_wkt:
+        return Places(coordinates, False, table.rows)
+    table.fault_where(np.abs(coordinates[:, 0]) > 90, name, "does not begin with a latitude")
+    return Places(coordinates[:, ::-1], True, table.rows)

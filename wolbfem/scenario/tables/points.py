@@ -5,14 +5,17 @@ import re
 import warnings
 import zipfile
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from wolbfem.scenario.tables.sheet import LATITUDE, LONGITUDE, Cell, Sheet, as_cell
+from wolbfem.scenario.tables.columns import LATITUDE, LONGITUDE, column_name
+from wolbfem.scenario.tables.sheet import Cell, Sheet, as_cell
+from wolbfem.scenario.text import decode
 from wolbfem.support.errors import InputError
 
 # GDAL picks its driver by content, and some drivers follow links to other sources. So it is handed only files that
-# begin as a GeoPackage, a Shapefile or FlatGeobuf does, and KML. JSON never reaches it.
+# begin as a GeoPackage, a Shapefile or FlatGeobuf does. Text never reaches it.
 BINARY_HEADS = (b"SQLite format 3", b"\x00\x00\x27\x0a", b"fgb\x03")
 HEAD_BYTES = 16
 _KML = re.compile(r"\s*(<\?xml[^>]*\?>)?\s*(?:<!--(?:(?!-->).)*+-->\s*)*+<(\w+:)?kml\b", re.DOTALL)
@@ -26,29 +29,25 @@ def is_gis_text(text: str) -> bool:
 
 
 def sheets_of_text(text: str) -> list[Sheet]:
-    kml = _KML.match(text)
-    if not kml:
-        return [_geojson_sheet(text)]
-    if "OGRVRT" in text:
-        raise InputError("it is not plain KML")
-    body = text[kml.end(1) :] if kml[1] else text  # the declared encoding no longer holds
-    return sheets_of_source(('<?xml version="1.0" encoding="UTF-8"?>' + body).encode())
+    return [_kml_sheet(text) if _KML.match(text) else _geojson_sheet(text)]
 
 
 def sheets_of_archive(path: Path, archive: zipfile.ZipFile) -> list[Sheet]:
-    """Of a zipped Shapefile or GeoPackage."""
+    """Return the sheets of a KMZ file, or of a zipped Shapefile or GeoPackage."""
     sheets = []
     for name in archive.namelist():
-        if name.lower().endswith((".shp", ".gpkg")):
+        if name.lower().endswith(".kml") and not name.startswith("__MACOSX"):
+            sheets.append(_kml_sheet(decode(archive.read(name)), name))
+        elif name.lower().endswith((".shp", ".gpkg")):
             with archive.open(name) as member:
                 if member.read(HEAD_BYTES).startswith(BINARY_HEADS):
                     sheets += sheets_of_source(f"/vsizip/{{{path}}}/{name}")
     if not sheets:
-        raise InputError("it is an archive with no Shapefile or GeoPackage; unpack it, or save it as CSV or XLSX")
+        raise InputError("it is an archive with no Shapefile, GeoPackage or KML; unpack it, or save it as CSV or XLSX")
     return sheets
 
 
-def sheets_of_source(source: str | bytes) -> list[Sheet]:
+def sheets_of_source(source: str) -> list[Sheet]:
     """One for each layer."""
     import pyogrio
     import shapely
@@ -63,17 +62,37 @@ def sheets_of_source(source: str | bytes) -> list[Sheet]:
         raise InputError(f"it cannot be read as a GIS file of points: {reason[:200]}") from None
 
 
-def _layer_sheet(source: str | bytes, index: int, name: str) -> Sheet:
+def _layer_sheet(source: str, index: int, name: str) -> Sheet:
     import pyogrio.raw
     import shapely
 
     about, _, shapes, columns = pyogrio.raw.read(source, layer=index, force_2d=True, datetime_as_string=True)
-    points: list[Point] = []
-    for shape in shapely.from_wkb(shapes):
-        coordinates = shapely.get_coordinates(shape).tolist()
-        points.append(tuple(coordinates[0]) if len(coordinates) == 1 else None)
+    points = list(map(_single_point, shapely.from_wkb(shapes)))
     attributes = {field: column.tolist() for field, column in zip(about["fields"], columns, strict=True)}
     return _sheet(name, points, attributes, about["crs"])
+
+
+def _single_point(shape: Any) -> Point:
+    import shapely
+
+    coordinates = shapely.get_coordinates(shape).tolist()
+    return tuple(coordinates[0]) if len(coordinates) == 1 else None
+
+
+def _kml_sheet(text: str, name: str = "") -> Sheet:
+    """Return the placemarks of all the folders as one table."""
+    from wolbfem.scenario.kml import read_kml
+
+    folders, skipped = read_kml(text.strip(), name)
+    placemarks = [placemark for folder in folders.values() for placemark in folder]
+    titles: dict[str, str] = {}  # folders may spell an attribute in different ways
+    records = [
+        {titles.setdefault(column_name(title), title): value for title, value in placemark.attributes.items()}
+        for placemark in placemarks
+    ]
+    attributes = {title: [record.get(title) for record in records] for title in titles.values()}
+    points = [_single_point(placemark.shape) for placemark in placemarks]
+    return replace(_sheet(name, points, attributes, "EPSG:4326"), notes=tuple(skipped))
 
 
 def _geojson_sheet(text: str) -> Sheet:

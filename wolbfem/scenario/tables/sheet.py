@@ -7,9 +7,10 @@ from dataclasses import dataclass
 from wolbfem.support.errors import InputError
 
 Cell = str | float | dt.date  # an empty cell is ""
-# The names that these columns go by.
-LONGITUDE = ("lon", "longitude", "long", "lng")
-LATITUDE = ("lat", "latitude")
+
+
+class Uncomputed(str):
+    """The text of a formula for which a workbook holds no result."""
 
 
 @dataclass(frozen=True)
@@ -19,6 +20,9 @@ class Sheet:
     separator: str | None = None  # of a text file
     first_row: int = 1  # the number that a spreadsheet shows beside rows[0]
     notes: tuple[str, ...] = ()
+    fault: str | None = None  # why the rows end early, which matters only if this sheet is the one to be read
+    is_hidden: bool = False
+    merged: frozenset[tuple[int, int]] = frozenset()  # row number and column index of each copy of a merged cell
 
 
 def as_cell(value: object) -> Cell:

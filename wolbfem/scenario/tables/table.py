@@ -3,27 +3,18 @@
 import collections
 import contextlib
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 
 import numpy as np
 
-from wolbfem.scenario.tables.sheet import Cell, Sheet
+from wolbfem.scenario.tables.columns import COUNT_COLUMNS, OUR_NAME, column_name
+from wolbfem.scenario.tables.sheet import Cell, Sheet, Uncomputed
 from wolbfem.support.arrays import Indices, Mask
 from wolbfem.support.errors import InputError
 
 _MOST_FAULTS = 10  # named in full; a fault of a whole column would otherwise fill the screen
 _MOST_ROWS = 8  # listed in one note
 _NO_VALUE = frozenset(("", "-", "–", "—", "na", "n/a", "#n/a", "nan", "null", "none"))
-# What may follow a column's name in brackets. Any other unit would change what its numbers mean.
-_UNITS = r"m|metres|meters|d|days?|°|deg|degrees|wgs ?84|n|no\.?|#|count|number|adults|mosquitoes"
-_DATE_FORMAT = r"[dmy]+([-/.][dmy]+){2}"
-_HARMLESS_UNIT = re.compile(rf"[(\[] ?({_UNITS}|{_DATE_FORMAT}) ?[)\]]$")
-
-
-def column_name(cell: Cell) -> str:
-    """Names are the same in any letter case, with spaces for underscores, and with marks such as "# " and "*"."""
-    name = str(cell).casefold().strip("#*:' ")
-    return re.sub(r"[\s_-]+", "_", _HARMLESS_UNIT.sub("", name).strip())
 
 
 def is_blank(cell: Cell) -> bool:
@@ -40,22 +31,25 @@ def listing(rows: Iterable[int]) -> str:
 class Table:
     """Readers of columns record each bad row with `fault`, and go on, so that all are reported at once."""
 
-    def __init__(self, sheet: Sheet, header_index: int) -> None:
+    def __init__(self, sheet: Sheet, header_index: int, names: list[str], given: Collection[str]) -> None:
+        """`names` are those by which the columns are known, and `given` the ones among them that the user chose."""
         self.separator = sheet.separator
         self.notes = list(sheet.notes)
-        self._names = [column_name(cell) for cell in sheet.rows[header_index]]
+        self.given = given
+        self._names, self._titles, self._merged = names, sheet.rows[header_index], sheet.merged
+        self._read: dict[str, int] = {}  # the index of each column that was asked for
         self._faults: dict[int, str] = {}
         self._rows: dict[int, list[Cell]] = {}  # by their numbers
         self._take_rows(sheet.rows[header_index + 1 :], sheet.first_row + header_index + 1)
 
     def _take_rows(self, rows: list[list[Cell]], first_number: int) -> None:
-        skipped = []
+        skipped, header = [], list(map(column_name, self._titles))
         for number, cells in enumerate(rows, first_number):
             filled = [cell for cell in cells if cell != ""]
             if not filled:
                 continue
             is_comment = len(filled) == 1 and str(filled[0]).startswith("#")
-            is_header = column_name(cells[0]) == self._names[0] and list(map(column_name, cells)) == self._names
+            is_header = column_name(cells[0]) == header[0] and list(map(column_name, cells)) == header
             if is_comment or is_header:
                 skipped.append(number)
             else:
@@ -86,21 +80,47 @@ class Table:
         """The first of these names that a column has."""
         return next((name for name in names if name in self._names), None)
 
+    def title(self, name: str) -> str:
+        """Return what the header calls a column."""
+        return str(self._titles[self._names.index(name)])
+
+    def is_guessed(self, name: str) -> bool:
+        """Tell whether a column was known only by a longer wording of its name."""
+        return name in OUR_NAME and name not in self.given and column_name(self.title(name)) != name
+
     def cells(self, name: str) -> list[Cell]:
+        """Return a column. A merged cell holds in each of its rows, unless it is a count, which holds once."""
         if self._names.count(name) > 1:
             raise InputError(f"it has {self._names.count(name)} columns named {name!r}; rename all but one")
-        index = self._names.index(name)
-        return [cells[index] if index < len(cells) else "" for cells in self._rows.values()]
+        index = self._read[name] = self._names.index(name)
+        copies = self._merged if name in COUNT_COLUMNS else frozenset()
+        return [
+            cells[index] if index < len(cells) and (number, index) not in copies else ""
+            for number, cells in self._rows.items()
+        ]
+
+    def other_columns(self) -> Iterator[tuple[str, list[Cell]]]:
+        """Yield the title and the filled cells of each column that has not been read."""
+        for index, title in enumerate(self._titles):
+            if index not in self._read.values():
+                cells = (row[index] for row in self._rows.values() if index < len(row))
+                yield str(title), [cell for cell in cells if not is_blank(cell)]
+
+    def row_texts(self) -> list[str]:
+        return [" ".join(map(str, cells)) for cells in self._rows.values()]
 
     def blanks(self, name: str) -> Mask:
         return np.array([is_blank(cell) for cell in self.cells(name)], dtype=bool)
 
-    def skip(self, skipped: Mask, reason: str) -> None:
+    def skip(self, skipped: Mask, reason: str, with_faults: bool = False) -> None:
+        """Leave out rows. Their faults stay unless `with_faults`, since a shifted row may only seem to be empty."""
         if skipped.any():
             numbers = self.rows[skipped]
             self.notes.append(f"skipped {listing(numbers)}, {reason}.")
             for number in numbers:
                 del self._rows[number]
+                if with_faults:
+                    self._faults.pop(number, None)
 
     def fault(self, row: int, message: str) -> None:
         """Only a row's first fault is kept, since the others may follow from it."""
@@ -122,7 +142,18 @@ class Table:
         if repeats:
             self.notes.append(f"an earlier row is repeated in {listing(repeats)}. Each was counted.")
 
+    def notes_of(self, label: str) -> tuple[str, ...]:
+        """Return the notes, each begun with the key and the file that `label` names."""
+        guesses = ", ".join(f"{self.title(name)!r} as {name}" for name in self._read if self.is_guessed(name))
+        notes = [f"it was read with {guesses}. If that is wrong, name its columns."] if guesses else []
+        return tuple(f"{label}: {note}" for note in dict.fromkeys([*self.notes, *notes]))
+
     def raise_faults(self) -> None:
+        for name in list(self._read):
+            for number, cell in zip(self._rows, self.cells(name), strict=True):
+                if isinstance(cell, Uncomputed):
+                    advice = "open the workbook in a spreadsheet, recalculate, and save it"
+                    self._faults[number] = f"{name} {shown(cell)} is a formula that was never computed; {advice}"
         lines = [f"row {number}: {message}" for number, message in sorted(self._faults.items())]
         if len(lines) > _MOST_FAULTS:
             others = sorted(self._faults)[_MOST_FAULTS:]

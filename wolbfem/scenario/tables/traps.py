@@ -1,28 +1,29 @@
 """The mosquitoes that were trapped and tested."""
 
-import unicodedata
-from dataclasses import dataclass
-from pathlib import Path
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from wolbfem.scenario.schema import LimitsSection, TimeSection
+from wolbfem.scenario.schema import LimitsSection, TimeSection, TrapsSection
+from wolbfem.scenario.tables.columns import COORDINATE_COLUMNS, PLACE_COLUMNS, TIME_COLUMNS, TRAP
+from wolbfem.scenario.tables.named_places import NamedPlaces, read_named_places, read_names
 from wolbfem.scenario.tables.numbers import read_numbers
-from wolbfem.scenario.tables.places import PLACE_COLUMNS, Places, place_columns, read_places
+from wolbfem.scenario.tables.places import Places, place_columns, read_places
 from wolbfem.scenario.tables.reader import read_table
+from wolbfem.scenario.tables.source import TableFile
 from wolbfem.scenario.tables.table import Table, blaming
-from wolbfem.scenario.tables.times import TIME_COLUMNS, read_times, time_column
+from wolbfem.scenario.tables.times import read_times, time_column
+from wolbfem.scenario.tables.totals import skip_totals
 from wolbfem.scenario.units import written
 from wolbfem.support.arrays import Array, Indices
 from wolbfem.support.errors import InputError
-
-_NAME_COLUMNS = ("trap", "trap_id", "trap_name", "name")
 
 
 @dataclass(frozen=True)
 class TrapCounts:
     """One entry for each collection, in the order of the file."""
 
+    label: str  # the key and the file, to blame
     places: Places
     times: Array  # days from time 0, up to the horizon
     names: tuple[str, ...]  # of each collection's trap
@@ -31,25 +32,77 @@ class TrapCounts:
     notes: tuple[str, ...]
 
 
-def read_traps(path: Path, time: TimeSection, limits: LimitsSection, prefer_degrees: bool = True) -> TrapCounts:
-    """`prefer_degrees` chooses for a table that has both x, y and longitude, latitude."""
-    source = f"traps.file: {path.name}"
-    with blaming(source):
-        table = read_table(path, (TIME_COLUMNS, PLACE_COLUMNS, ("tested",), ("infected",)), limits.table_size)
+def read_trap_places(traps: TrapsSection, limits: LimitsSection, prefer_degrees: bool) -> NamedPlaces:
+    """Read the table of `traps.places`, for which `traps.columns` holds too."""
+    assert traps.places
+    return read_named_places("traps.places", traps.places, TRAP, limits, prefer_degrees, traps.columns)
+
+
+def read_traps(
+    traps: TrapsSection, time: TimeSection, limits: LimitsSection, longitude: float | None = None
+) -> TrapCounts:
+    """Read the table of `traps.file`. `longitude` is the town's, if the domain is one."""
+    assert traps.file
+    label, in_town = f"traps.file: {traps.file.name}", longitude is not None
+    known = read_trap_places(traps, limits, in_town) if traps.places else None
+    own = {ours: theirs for ours, theirs in traps.columns.items() if not (known and ours in COORDINATE_COLUMNS)}
+    with blaming(label):
+        required = (TIME_COLUMNS, TRAP if known else PLACE_COLUMNS, ("tested",), ("infected",))
+        table = read_table(TableFile.model_construct(file=traps.file, columns=own), required, limits.table_size)
         table.skip(table.blanks("tested") & table.blanks("infected"), "with nothing under 'tested' and 'infected'")
-        where = place_columns(table, prefer_degrees)
-        times = read_times(table, time.start, time.date_order)
-        table.fault_where(times > time.horizon, time_column(table), f"is after time.horizon, {written(time.horizon)}")
-        places = read_places(table, where)
+        where = [] if known else place_columns(table, in_town)
+        skip_totals(table, ["tested", "infected"], where)
+        times = read_times(table, time.start, time.date_order, longitude)
+        is_late = times > time.horizon
+        table.fault_where(is_late, time_column(table, time.start), f"is after time.horizon, {written(time.horizon)}")
+        names, places = _looked_up(table, known) if known else _names_and_places(table, where)
         tested, infected = _read_counts(table, where)
         table.raise_faults()
         if not tested.any():
             raise InputError("it has no row in which a mosquito was tested")
-        names = _read_names(table, places)
 
-    table.note_repeats([times, names, *places.coordinates.T, tested, infected])
-    notes = tuple(f"{source}: {note}" for note in table.notes)
-    return TrapCounts(places, times, names, tested.astype(np.int64), infected.astype(np.int64), notes)
+    # Rows of single mosquitoes agree with each other as a matter of course.
+    single = np.where(tested == 1, table.rows, 0)
+    table.note_repeats([times, names, *places.coordinates.T, tested, infected, single])
+    first, collection = _collections(times, names, places)
+    if len(first) < len(times):
+        table.notes.append(
+            f"rows of the same trap and date were added up, so its {len(times):,} rows are {len(first):,} collections."
+        )
+    tested_sums, infected_sums = (np.bincount(collection, counts).astype(np.int64) for counts in (tested, infected))
+    notes = (*(known.notes if known else ()), *table.notes_of(label))
+    kept_names = tuple(names[row] for row in first)
+    return TrapCounts(label, places.taken(first), times[first], kept_names, tested_sums, infected_sums, notes)
+
+
+def _names_and_places(table: Table, where: list[str]) -> tuple[list[str], Places]:
+    """Read each row's own place. A trap with no name goes by that."""
+    places, column = read_places(table, where), table.find(*TRAP)
+    names = read_names(table, column) if column else [""] * len(table.rows)
+    unnamed = ("(" + ", ".join(f"{x:.10g}" for x in place) + ")" for place in places.coordinates)
+    return [name or place for name, place in zip(names, unnamed, strict=True)], places
+
+
+def _looked_up(table: Table, known: NamedPlaces) -> tuple[list[str], Places]:
+    """Find each row's trap in the table of places."""
+    column = str(table.find(*TRAP))
+    found = known.indices(read_names(table, column))
+    table.fault_where(np.array([index is None for index in found]), column, f"has no place in {known.label}")
+    if table.find("x", "lon", "longitude"):
+        table.notes.append("its own places were not used, since traps.places is given.")
+    indices = np.array([index or 0 for index in found], dtype=np.int64)
+    return [known.names[index] for index in indices], replace(known.places.taken(indices), rows=table.rows)
+
+
+def _collections(times: Array, names: list[str], places: Places) -> tuple[Indices, Indices]:
+    """Return the first row of each collection, and the collection of each row.
+
+    A laboratory may give a row to each mosquito, pool or sex. Those of one catch are not independent of each other.
+    """
+    numbers: dict[tuple[object, ...], int] = {}
+    keys = zip(times, names, *places.coordinates.T, strict=True)
+    collection = np.array([numbers.setdefault(key, len(numbers)) for key in keys])
+    return np.unique(collection, return_index=True)[1], collection
 
 
 def _read_counts(table: Table, where: list[str]) -> tuple[Array, Array]:
@@ -66,20 +119,3 @@ def _read_counts(table: Table, where: list[str]) -> tuple[Array, Array]:
     for row, positive, total in zip(table.rows[too_many], infected[too_many], tested[too_many], strict=True):
         table.fault(row, f"has more infected ({positive:.0f}) than tested ({total:.0f})")
     return tested, infected
-
-
-def _read_names(table: Table, places: Places) -> tuple[str, ...]:
-    """A trap with no name goes by its place."""
-    column = table.find(*_NAME_COLUMNS)
-    cells = table.cells(column) if column else [""] * len(places.rows)
-    names = []
-    for cell, place in zip(cells, places.coordinates, strict=True):
-        name = f"{cell:.15g}" if isinstance(cell, float) else _plain(str(cell))
-        names.append(name or "(" + ", ".join(f"{x:.10g}" for x in place) + ")")
-    return tuple(names)
-
-
-def _plain(name: str) -> str:
-    """Names that look the same are the same trap, whatever kind of space or accent they were typed with."""
-    visible = "".join(" " if unicodedata.category(sign) == "Cc" else sign for sign in name)
-    return unicodedata.normalize("NFC", " ".join(visible.split()))
