@@ -92,6 +92,8 @@ def rewrite(path, *pairs):
         (changed("2027-03-02", "1803945600000", "2027-03-25", "1805932800"), None),  # midnight in UTC
         (changed("2027-03-02", "1803916800000", "2027-03-25", "1805904000000"), "UTC+7"),  # midnight in UTC+8
         (LOG + "TOTAL,,,1485\n", "row 4, with a total"),
+        (LOG + "Total,220.875,-15.55,1485\n", "row 4, with a total"),
+        (changed("110.375", "１１０．３７５", "285", "285\0\0"), None),
         (LOG + "Yhteensä,,,1485\n", "row 4, with a total"),
         (changed("285\n", "285\n2027-03-02,Subtotal,,285\n") + ",,,1485\n", "rows 3, 5, with a total"),
         (LOG + "Total,,,1500\n", "row 4 is not the sum"),
@@ -100,7 +102,7 @@ def rewrite(path, *pairs):
         (changed("released", "released,remark", "285", "285,près de «\xa0École\xa0»").encode("cp1252"), "1252"),
         (changed("released", "released,remark", "285", "285,“não está…”").encode("cp1252"), "1252"),
     ],
-    ids=range(19),
+    ids=range(21),
 )
 def test_other_ways_to_write_a_log(read_log, content, note):
     assert_is_log(read_log(content), note)

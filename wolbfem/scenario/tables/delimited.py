@@ -16,6 +16,7 @@ _STATED_SEPARATOR = re.compile(r'"?sep=(.)"?\n', re.IGNORECASE)  # a first line 
 _WESTERN_MARKS = "“”„‘’«»…–—\xa0°ºª¿¡•·´€£½¼¾²³".encode("cp1252")
 _OTHER_SCRIPT = re.compile(rb"(?<![A-Za-z\x80-\xff])[\x80-\xff]{3}")
 _OTHER_SCRIPT_SHARE = 0.25  # of the different cells that are not UTF-8; fewer are slips of the keyboard
+_PADDING = re.compile(r'(?<!\x00)\x00++(?=[,;\t|"\n]|$)')  # which exports of a fixed width leave after a text
 _SAMPLE_CELLS = 200  # ample for telling a script, and quick
 # What spreadsheets save as plain "CSV" where the script is not Latin.
 _CODE_PAGES = ["cp1251", "cp1253", "cp1255", "cp1256", "cp874", "cp932", "cp949", "gb18030", "cp950"]
@@ -48,14 +49,15 @@ def _code_page(data: bytes) -> str | None:
 
 def split_sheets(text: str, notes: tuple[str, ...]) -> Iterator[Sheet]:
     """The text as each separator would split it. The right one is that which reveals the header."""
-    if "\x00" in text.rstrip("\x00"):
+    text = _PADDING.sub("", text)
+    if "\x00" in text:
         raise InputError("it is not a table; save it as CSV or XLSX")
     separators: tuple[str, ...] = _SEPARATORS
     if stated := _STATED_SEPARATOR.match(text):
         text, separators = text[stated.end() :], (stated[1],)
     for separator in separators:
         if separator in text:
-            rows, fault = _rows(text.rstrip("\x00"), separator)
+            rows, fault = _rows(text, separator)
             yield Sheet(rows, separator=separator, notes=notes, fault=fault)
 
 

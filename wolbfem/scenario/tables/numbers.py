@@ -13,6 +13,8 @@ from wolbfem.support.arrays import Array
 
 _LARGEST = 1e15  # whole numbers are exact up to here, and no count or coordinate comes near it
 _OTHER_MARK = {".": ",", ",": "."}
+# The minus of print, and the full-width signs of East Asian keyboards.
+_PLAIN_SIGNS = str.maketrans("−－＋，．０１２３４５６７８９", "--+,.0123456789")
 _AMBIGUOUS = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}")  # 1.200 is twelve hundred in half the world
 
 
@@ -54,7 +56,7 @@ def plain_numbers(table: Table, name: str) -> Array:
 
 
 def _tidy(cell: Cell) -> Cell:
-    return cell.replace("−", "-").removesuffix("°") if isinstance(cell, str) else cell
+    return cell.translate(_PLAIN_SIGNS).removesuffix("°") if isinstance(cell, str) else cell
 
 
 def _value(cell: Cell, likely_mark: str | None) -> float:

@@ -59,11 +59,12 @@ def read_places(table: Table, names: list[str]) -> Places:
             table.fault(row, f"has no {name}")
     if names[0] in POINT:
         return _read_points(table, names[0])
-    columns = []
+    columns, in_degrees = [], names[0] in LONGITUDE
     for axis, name in enumerate(names):
-        cells = [in_decimal_degrees(cell, is_latitude=axis == 1) for cell in table.cells(name)]
+        cells = table.cells(name)
+        if in_degrees or any("°" in str(cell) for cell in cells):
+            cells = [in_decimal_degrees(cell, is_latitude=axis == 1) for cell in cells]
         columns.append(read_numbers(table, name, beside=names, cells=cells))
-    in_degrees = names[0] in LONGITUDE
     if in_degrees:
         longitude, latitude = columns
         table.fault_where(np.abs(longitude) > 360, names[0], "is not in degrees; other coordinates go under x and y")

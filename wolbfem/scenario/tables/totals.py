@@ -19,11 +19,12 @@ def skip_totals(table: Table, counts: Sequence[str], where: Sequence[str]) -> No
     has_place = np.zeros(len(table.rows), dtype=bool)
     for name in where:
         has_place |= np.array([bool(re.search(r"\d", str(cell))) for cell in table.cells(name)], dtype=bool)
+    times = table.cells(time_column(table, None))
+    has_place &= ~_is_label(times)  # a spreadsheet may sum the coordinates too
     if has_place.all():
         return
-    times = table.cells(time_column(table, None))
     lacks_time = np.array([not (placed or is_time(cell)) for placed, cell in zip(has_place, times, strict=True)])
-    is_labelled = ~has_place & np.array([bool(_LABEL.search(text)) for text in table.row_texts()])
+    is_labelled = ~has_place & _is_label(table.row_texts())
     is_suspect = lacks_time | is_labelled
     if not is_suspect.any():
         return
@@ -33,6 +34,10 @@ def skip_totals(table: Table, counts: Sequence[str], where: Sequence[str]) -> No
     for row in table.rows[is_total & ~adds_up & np.isfinite(values).all(axis=1)]:
         table.notes.append(f"the total in row {row} is not the sum of the rows that were read; check them.")
     table.skip(is_total, "with a total", with_faults=True)
+
+
+def _is_label(cells: Sequence[object]) -> Mask:
+    return np.array([bool(_LABEL.search(str(cell))) for cell in cells], dtype=bool)
 
 
 def _adds_up(values: np.ndarray, is_suspect: Mask, is_labelled: Mask) -> Mask:
