@@ -258,3 +258,9 @@ def test_x_and_y_are_in_the_system_that_puts_them_in_the_town(tmp_path):
     for points, message in ((degrees[:, ::-1], "in that order"), (abs(degrees), "minus"), (metres + 9e4, "domain.crs")):
         with pytest.raises(InputError, match=message):
             placed(points)
+
+
+def test_a_column_can_be_set_beside_a_bare_path(tmp_path):
+    (tmp_path / "log.csv").write_text(LOG)
+    log = scenario(release__log=tmp_path / "log.csv").replace({"release.log.columns.date": "Fecha"}).release.log
+    assert (log.file, log.columns) == (tmp_path / "log.csv", {"date": "Fecha"})

@@ -6,7 +6,7 @@ import numpy as np
 
 from wolbfem.commands.fit_result import fit_result
 from wolbfem.commands.inputs import Inputs, checked_settings, open_inputs
-from wolbfem.commands.places import table_points
+from wolbfem.commands.places import table_points, town_longitude
 from wolbfem.commands.running import Folder, Output, run_command
 from wolbfem.fitting.deadline import Deadline
 from wolbfem.fitting.inference import infer
@@ -65,11 +65,11 @@ def _run_fit(inputs: Inputs, clock: Clock) -> Result:
 
 
 def _open_traps(inputs: Inputs, fields: MeshFields) -> Observations:
-    settings, source, path = inputs.settings, inputs.problem.source, inputs.settings.traps.file
-    assert path
-    table = from_root(inputs.comm, lambda: read_traps(path, settings.time, settings.limits, bool(source.town)))
+    settings, source = inputs.settings, inputs.problem.source
+    longitude = town_longitude(source)
+    table = from_root(inputs.comm, lambda: read_traps(settings.traps, settings.time, settings.limits, longitude))
     inputs.notes.add(*table.notes)
-    places = table_points(f"traps.file: {path.name}", table.places, source)
+    places = table_points(table.label, table.places, source, inputs.notes)
     places.located(fields.domain, Notes(quiet=True))  # refuses a place outside before any work
     is_used = [axis < source.dimension or largest(fields.comm, np.abs(x)) > 0 for axis, x in enumerate(fields.nodes.x)]
     places = replace(places, points=places.points * is_used)  # a height above a flat domain is no distance

@@ -93,7 +93,7 @@ def _with_value(table: Any, names: list[str], value: Any) -> Any:
     if not names:
         return value
     name, *inner = names
-    if isinstance(table, str | os.PathLike) and canonical(name) in ("layer", "select", "exclude", "crs"):
+    if isinstance(table, str | os.PathLike) and canonical(name) in ("layer", "select", "exclude", "crs", "columns"):
         table = {"file": table}  # a bare path stands for such a table
     changed = dict(table) if isinstance(table, Mapping) else {}
     changed[name] = _with_value(changed.get(name), inner, value)
