@@ -11,7 +11,7 @@ import numpy as np
 import wolbfem
 from benchmarks.common import Row, seconds_of_each
 from demos.paper import scheme
-from wolbfem.optimizers.local import LocalSolver
+from wolbfem.optimizers.local import DescentOptions, LocalSolver
 from wolbfem.support.arrays import Array
 
 _CAP, _BUDGET, _CONVERGED = 0.04, 0.5, 7.9985
@@ -66,7 +66,7 @@ def rows() -> Iterator[Row]:
     start = problem._fields.given_plan()
 
     def alone() -> float:
-        return LocalSolver(problem._objective, problem._feasible, 1e-3, lambda *_: False, {}).descend(start).value
+        return LocalSolver(problem._objective, problem._feasible, DescentOptions(1e-3)).descend(start).value
 
     def whole() -> float:
         return wolbfem.optimize(scenario).objective

@@ -27,7 +27,7 @@ def test_the_projection_is_feasible_idempotent_and_nearest(seed, date_caps, budg
 
 @given(st.lists(st.floats(-20, 60), min_size=1, max_size=6))
 def test_projected_dates_keep_their_order_and_gap(dates):
-    calendar = Calendar(gap=3, latest=40, reach=4, time_scale=1, value_scale=1)
+    calendar = Calendar(gap=3, latest=40, reach=4)
     moved = calendar.project(np.array(dates))
     assert moved[0] >= 0 and moved[-1] <= 40 + 1e-12 and (np.diff(moved) >= 3 - 1e-12).all()
     assert calendar.project(moved) == pytest.approx(moved)

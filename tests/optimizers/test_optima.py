@@ -93,3 +93,33 @@ def test_a_plan_made_with_one_model_runs_in_the_other():
 def test_parameters_that_are_not_bistable_run_with_a_note(changes, fate):
     summary = wolbfem.optimize(paper(**changes)).summary
     assert summary["converged"] and summary["fate"] == fate and "not bistable" in " ".join(summary["notes"])
+
+
+class Priced(wolbfem.Reduced):
+    """A second state counts what was released, and each mosquito adds `price` to J."""
+
+    states, mobility, per_capacity, parameters = ("p", "released"), (1, 0), False, {"price": 10.0}
+
+    def initial(self, share, c):
+        return [share, 0 * share]
+
+    def reaction(self, y, c):
+        return [*super().reaction(y[:1], c), 0]
+
+    def release(self, y, c):
+        return [*super().release(y[:1], c), 1]
+
+    def cost(self, y, c):
+        return super().cost(y, c) + c.price * y[1]
+
+
+def test_with_a_price_a_larger_budget_gives_no_worse_a_plan():
+    """The last budget is more than the cap lets out."""
+    coarse = {"domain__mesh_size": 1, "time__step": 2, "optimizer__starts": 8, "optimizer__rounds": 1}
+    small, *large = (wolbfem.optimize(paper(0.08, budget, **coarse), model=Priced()) for budget in (1, 2.2, 5))
+    for result in large:
+        assert result.converged and result.objective < 1.002 * small.objective
+        assert result.summary["budget_used"] < 1.5
+    again = wolbfem.optimize(changed(paper(0.08, 2.2, **coarse), optimizer__starts=0), small, model=Priced())
+    assert again.objective < 1.002 * small.objective
+    assert wolbfem.optimize(paper(0.08, 2.2, model__price=100, **coarse), model=Priced()).summary["budget_used"] == 0

@@ -4,15 +4,12 @@ import numpy as np
 import pytest
 
 from wolbfem.optimizers.feasible import Feasible
-from wolbfem.optimizers.lbfgs import descend_together, lbfgs_descent
-from wolbfem.optimizers.objective import Point
-from wolbfem.optimizers.smoothing import ResidualSmoothing
+from wolbfem.optimizers.lbfgs import LbfgsOptions, descend_together, lbfgs_descent
 from wolbfem.support.parallel import SELF
 
 NODES = 60
 MASS = np.random.default_rng(0).uniform(0.5, 1.5, NODES)
 MINIMUM = np.clip(0.5 + 0.7 * np.sin(np.arange(2 * NODES) / 5), 0, 1).reshape(2, NODES)
-IS_FREE = (MINIMUM > 0) & (MINIMUM < 1)
 SPENT = MINIMUM @ MASS
 ONE_BUDGET = Feasible(SELF, MASS, np.ones(NODES), np.full(2, np.inf), SPENT.sum())
 FIRST_DATE_CAPPED = Feasible(SELF, MASS, np.ones(NODES), np.array([SPENT[0], np.inf]), SPENT.sum())
@@ -37,7 +34,7 @@ class Quadratic:
 
 
 def descended(quadratic, feasible, starts, should_stop=lambda: False):
-    descents = [lbfgs_descent(feasible, start, 200, 1e-6) for start in starts]
+    descents = [lbfgs_descent(feasible, start, LbfgsOptions(200, 1e-6)) for start in starts]
     return descend_together(descents, quadratic.gradients, should_stop)
 
 
@@ -61,34 +58,3 @@ def test_a_stopped_descent_gives_its_best_point_so_far():
     (point,) = descended(quadratic, ONE_BUDGET, [start], lambda: quadratic.evaluations >= 6)
     assert quadratic.evaluations == 6
     assert point.value == quadratic.gradient(point.plan)[0] < quadratic.gradient(start)[0]
-
-
-def points_about_the_minimum(directions, offset):
-    """Off it along a few directions that keep the budget, by `offset` on average."""
-    random = np.random.default_rng(3)
-    changes = random.standard_normal((directions, 2, NODES)) * IS_FREE * MINIMUM * (1 - MINIMUM)
-    changes -= IS_FREE * (changes @ MASS).sum(axis=1)[:, None, None] / (IS_FREE @ MASS).sum()
-    sizes = 1e-3 * (offset + random.standard_normal((16, directions)))
-    return [Point.at(Quadratic(), ONE_BUDGET.project(MINIMUM + change)) for change in np.tensordot(sizes, changes, 1)]
-
-
-def smoothing_of(points):
-    smoothing = ResidualSmoothing(ONE_BUDGET)
-    for point in points:
-        smoothing.add(point)
-    assert smoothing.is_ready
-    return smoothing
-
-
-def test_smoothing_combines_plans_that_miss_the_minimum_into_it():
-    points = points_about_the_minimum(directions=4, offset=1.0)
-    tolerance = min(map(ONE_BUDGET.residual, points)) / 20
-    plan = smoothing_of(points).combination(tolerance)
-    assert ONE_BUDGET.residual(Point.at(Quadratic(), plan)) <= tolerance
-    assert np.abs(plan - MINIMUM).max() < min(np.abs(point.plan - MINIMUM).max() for point in points) / 20
-    assert ONE_BUDGET.spent(plan).sum() == pytest.approx(ONE_BUDGET.budget, rel=1e-10)
-
-
-def test_smoothing_offers_nothing_where_the_plans_do_not_span_the_minimum():
-    points = points_about_the_minimum(directions=50, offset=1.0)
-    assert smoothing_of(points).combination(min(map(ONE_BUDGET.residual, points)) / 20) is None

@@ -16,11 +16,11 @@ from wolbfem.planning import coarse_search
 from wolbfem.planning.restart import Restart
 from wolbfem.support.stopping import Clock
 
-search._LEAST_NODES = 20
 team_sizes, in_strips = [], coarse_search.in_strips
 coarse_search.in_strips = lambda whole, numerics, team: team_sizes.append(team.size) or in_strips(whole, numerics, team)
-few = search.Stage(1, 4)
-effort = search.Effort(search.Stage(5, 4), (few, few), search.Stage(4, 3), 2, few, rounds=1, patience=1, polish=few)
+few = search.Descents(1, 4)
+starts, changes = search.Descents(5, 4), search.Descents(4, 3)
+effort = search.SearchOptions(starts, (few, few), changes, 2, few, 1, 1, few, least_nodes=20)
 coarse_search.choose_effort = lambda *_: effort
 
 setting = scenario(2, domain__size=[24, 15], time__horizon=10, release__budget=4, release__max_density=0.08)

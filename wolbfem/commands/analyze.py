@@ -11,7 +11,7 @@ from wolbfem.commands.model_notes import model_notes
 from wolbfem.commands.record import recorded
 from wolbfem.commands.running import Folder, Output, run_command
 from wolbfem.models.base import Model, has_own_form
-from wolbfem.optimizers.curvature import least_curvature
+from wolbfem.optimizers.curvature import CurvatureOptions, least_curvature
 from wolbfem.optimizers.objective import Point
 from wolbfem.problem.accuracy import settle_on
 from wolbfem.problem.discretization import Discretization
@@ -31,7 +31,7 @@ from wolbfem.theory.uniform import mode_curvature
 
 _ALPHAS = (0.65, 0.8, 0.95, 0.99)  # heights of the bubbles in the table, as parts of the upper equilibrium
 _MODES = 5  # past these, the curvature is near its limit
-_CURVATURE_STEPS, _CURVATURE_TOLERANCE = 80, 1e-6  # of Lanczos's method: the value is reported, not only its sign
+_CURVATURE = CurvatureOptions(steps=80, tolerance=1e-6)  # the value is reported, not only its sign
 _MODE_STEPS, _MODE_TOLERANCE = 40, 1e-9  # likewise, for an eigenvalue of the inverse, which stands well apart
 _FASTEST_DECAY = 1e9  # over the horizon: such a mode is gone at once, and gives the limit of the curvature
 _UNIFORM = 1 - 1e-9  # a field whose least value is this near its largest differs only by rounding
@@ -128,7 +128,7 @@ def _uniform(discretization: Discretization, even: Array, kinetics: tuple[Kineti
     point, feasible = Point.at(objective, even), fields.feasible()
     # The question is about changes of either sign that keep what is spent, even where the plan is at its cap.
     feasible = replace(feasible, cap=2 * feasible.cap, budget=float(feasible.spent(even).sum()))
-    curvature = least_curvature(objective, feasible, point, fields.nodes.ids, _CURVATURE_STEPS, _CURVATURE_TOLERANCE)
+    curvature = least_curvature(objective, feasible, point, fields.nodes.ids, _CURVATURE)
     facts = {"uniform_objective": point.value, "uniform_curvature": curvature.least}
     if not (kinetics and _is_the_papers(discretization, even)):
         return facts

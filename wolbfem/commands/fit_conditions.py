@@ -10,7 +10,7 @@ from pydantic import BaseModel
 from wolbfem.commands.input_files import digest
 from wolbfem.domain.source import Source
 from wolbfem.models.base import Model, own_parameters
-from wolbfem.models.system import System
+from wolbfem.models.fingerprint import fingerprints, legacy_fingerprint
 from wolbfem.models.wolbachia import MODELS
 from wolbfem.scenario.parameters import own_values
 from wolbfem.scenario.scenario import tables_of
@@ -20,7 +20,8 @@ from wolbfem.scenario.section import canonical
 _DIGITS = 9  # a value in other units differs in later ones
 _MEASURE_DIGITS = 4  # of a domain's measure, which two meshes of it share
 _INCIDENTAL = ("mesh_size", "streets", "names")  # keys of [domain] that change no mosquito's life
-_MODEL, _LOG = "the model's equations", "release.log"
+_MODEL, _LOG = "the model's parts", "release.log"
+_LEGACY_MODEL = "the model's equations"  # all that older fits hold of their model
 
 
 def conditions_of(settings: Settings, model: Model | None, source: Source, fitted: Collection[str]) -> dict[str, Any]:
@@ -36,8 +37,11 @@ def conditions_of(settings: Settings, model: Model | None, source: Source, fitte
         given["release.survival"] = settings.release.survival
     if settings.release.log:
         given |= {"release.log_radius": settings.release.log_radius, "release.duration": settings.release.duration}
-    system = System(model) if model else System.of_builtin(MODELS[settings.model.kind])
-    given |= {"time.start": settings.time.start, _MODEL: system.fingerprint(), _LOG: bool(settings.release.log)}
+    model = model or MODELS[settings.model.kind]
+    # The defaults of its parameters are among the values above, and its outputs change no fit.
+    parts = {name: text for name, text in fingerprints(model).items() if name not in ("parameters", "outputs")}
+    given |= {_MODEL: parts, _LEGACY_MODEL: legacy_fingerprint(model)}
+    given |= {"time.start": settings.time.start, _LOG: bool(settings.release.log)}
     return {key: _described(value) for key, value in given.items()}
 
 
@@ -49,7 +53,7 @@ def notes_on_changes(then: dict[str, Any], now: dict[str, Any]) -> Iterator[str]
             f"uncertainty.fit: the fit was made on another domain; it differs in {', '.join(places)}. Its values may "
             "not hold here, and any patches stay at the coordinates at which they were fitted."
         )
-    if _MODEL in changed:
+    if (_MODEL if _MODEL in then else _LEGACY_MODEL) in changed:
         yield "uncertainty.fit: the fit was made with another model. Its values may mean something else in this one."
     if "time.start" in changed:
         yield (
@@ -59,7 +63,7 @@ def notes_on_changes(then: dict[str, Any], now: dict[str, Any]) -> Iterator[str]
     if _LOG in changed and then[_LOG]:
         yield "uncertainty.fit: the fit had a release.log and this run has none, so it starts without those releases."
     for key in changed:
-        if key not in (*places, _MODEL, _LOG, "time.start"):
+        if key not in (*places, _MODEL, _LEGACY_MODEL, _LOG, "time.start"):
             are_numbers = isinstance(then[key], float) and isinstance(now[key], float)
             how = f"was {then[key]:g} in the fit, and is {now[key]:g} here" if are_numbers else "differs from the fit's"
             yield f"uncertainty.fit: {key} {how}. The fitted values hold only together with the fit's fixed ones."

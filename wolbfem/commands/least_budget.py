@@ -6,8 +6,8 @@ from wolbfem.commands.inputs import checked_settings, open_inputs, system_of
 from wolbfem.commands.optimize import optimum_result
 from wolbfem.commands.running import Folder, Output, run_command
 from wolbfem.models.base import Model
-from wolbfem.planning.chance_of_target import Goal
 from wolbfem.planning.least_budget import find_least_budget
+from wolbfem.planning.target import Target
 from wolbfem.results.result import Result
 from wolbfem.scenario.scenario import Scenario
 from wolbfem.support.parallel import WORLD, Comm
@@ -30,22 +30,22 @@ def least_budget(
     Under uncertainty the target must be reached with `objective.chance`, by default 0.9.
     """
     settings, place = checked_settings(scenario, "budget", model), Output(output, overwrite, resume)
-    target = settings.objective.target
-    assert target
+    share = settings.objective.target
+    assert share
     chance = settings.objective.chance or (_USUAL_CHANCE if settings.uncertainty.is_stated else None)
-    goal = Goal(target, chance, settings.uncertainty.outlook_draws)
+    target = Target(share, chance, settings.uncertainty.outlook_draws)
 
     def work(clock: Clock) -> Result:
         unlimited = place.on_saved_mesh(scenario, "budget", comm).replace({"release.budget": None})
         inputs = open_inputs(unlimited, model, comm, is_start=True, linear_cost=True)
         restart = place.restart(inputs)
-        least = find_least_budget(inputs.hierarchy, settings.optimizer, goal, clock, restart, inputs.notes)
+        least = find_least_budget(inputs.hierarchy, settings.optimizer, target, clock, restart, inputs.notes)
         # The result reports the model's own objective.
         own_system = system_of(settings.model.kind, model, seasonal=inputs.problem.system.seasonal)
         discretization = replace(
             least.optimization.optimum.discretization, system=own_system, timing=inputs.problem.timing
         )
-        facts = {"least_budget": least.budget, "target": target, "wanted_chance": chance}
+        facts = {"least_budget": least.budget, "target": share, "wanted_chance": chance}
         result = optimum_result(inputs, "budget", least.optimization, discretization, clock, facts)
         if least.chance_by_stock:
             result.tables["chance_by_stock"] = least.chance_by_stock

@@ -77,7 +77,7 @@ def plan_result(
     summary |= _facts_on_stopping(inputs, clock, summary)
 
     states = dict(zip(discretization.system.output_names, outputs.swapaxes(0, 1), strict=True))
-    switching = optimization.optimum.point.slope if optimization else None
+    switching = optimization.optimum.point.gradient if optimization else None
     quadratic = _quadratic_states(discretization, schedule, frames, plan) if inputs.settings.solver.degree > 1 else None
     shared = plan_maps(inputs, fields, np.array(dates), plan, times, states, switching, odds, quadratic, expected_maps)
     if town and expected:

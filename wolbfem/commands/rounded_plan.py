@@ -16,7 +16,7 @@ from wolbfem.planning.rounding.nearest import RoundingRules
 from wolbfem.planning.rounding.objective import CountObjective
 from wolbfem.planning.rounding.plan import RoundedPlan, round_plan, whole_days
 from wolbfem.planning.rounding.points import round_spacing
-from wolbfem.planning.rounding.target import Target
+from wolbfem.planning.target import Target
 from wolbfem.problem.discretization import Discretization
 from wolbfem.problem.mesh_fields import MeshFields
 from wolbfem.problem.time_steps import with_release_steps

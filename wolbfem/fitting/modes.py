@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from scipy.linalg import cholesky, solve_triangular
@@ -11,12 +10,11 @@ from scipy.linalg import cholesky, solve_triangular
 from wolbfem.fitting.deadline import Deadline
 from wolbfem.fitting.posterior import Linearization, Posterior
 from wolbfem.fitting.workers import dealt
+from wolbfem.optimizers.tao_solver import TaoProblem, minimize
 from wolbfem.support.arrays import Array
 from wolbfem.support.errors import SolverError
 from wolbfem.support.log import progress
 from wolbfem.support.parallel import SELF
-from wolbfem.support.petsc import PETSc, configure
-from wolbfem.support.stopping import deferring_interrupts
 
 _TOLERANCE = 0.25  # on the distance to the mode, in the posterior's standard deviations; sampling corrects the rest
 _MOST_ROUNDS = 8  # each begins with a new Gauss–Newton matrix
@@ -86,7 +84,6 @@ class _Descent:
     def __init__(self, posterior: Posterior, point: Array, value: float, gradient: Array, precision: Array) -> None:
         self._posterior, self._start, self._root = posterior, point, cholesky(precision)
         self.point, self.value, self.gradient = point, value, gradient
-        self._failure: Exception | None = None
         # TAO's first step is the gradient times 2·max(1, |value|)/|gradient|². The scale and offset make it Newton's.
         newton_step = np.abs(solve_triangular(self._root, self._whitened(gradient))).max()
         self._scale = 2 * max(1.0, newton_step / _LONGEST_FIRST_STEP) / max(self.distance, _TOLERANCE) ** 2
@@ -99,36 +96,19 @@ class _Descent:
     def run(self) -> None:
         size = len(self.point)
         evaluations = max(_LEAST_EVALUATIONS, size // _COORDINATES_FOR_AN_EVALUATION)
-        tao = PETSc.TAO().create(PETSc.COMM_SELF)
-        try:
-            tao.setSolution(PETSc.Vec().createWithArray(np.zeros(size), comm=PETSc.COMM_SELF))
-            options = {"tao_type": "blmvm", "tao_max_funcs": evaluations, "tao_ls_max_funcs": _LEAST_EVALUATIONS}
-            configure(tao, {}, options)
-            tao.setTolerances(gatol=self._scale * _TOLERANCE / 2, grtol=0.0)
-            tao.setObjectiveGradient(self._evaluate, None)
-            with deferring_interrupts():
-                tao.solve()
-        finally:
-            tao.destroy()
-        if self._failure:
-            raise self._failure
+        options = {"tao_type": "blmvm", "tao_max_funcs": evaluations, "tao_ls_max_funcs": _LEAST_EVALUATIONS}
+        options |= {"tao_gatol": self._scale * _TOLERANCE / 2, "tao_grtol": 0.0}
+        minimize(TaoProblem(SELF, self._evaluate), np.zeros(size), {}, options)
 
     def _whitened(self, gradient: Array) -> Array:
         return np.asarray(solve_triangular(self._root, gradient, trans="T"))
 
-    def _evaluate(self, _: Any, x: Any, by_x: Any) -> float:
-        point = self._start + solve_triangular(self._root, x.array_r)
-        try:
-            is_known = np.array_equal(point, self.point)
-            value, gradient = (self.value, self.gradient) if is_known else self._posterior.gradient(point)
-        except SolverError:  # a trial step too wild to solve, from which the line search backs off
-            return math.inf
-        except Exception as error:  # PETSc cannot unwind through a Python error
-            self._failure = error
-            return math.inf
+    def _evaluate(self, variable: Array) -> tuple[float, Array]:
+        point = self._start + solve_triangular(self._root, variable)
+        is_known = np.array_equal(point, self.point)
+        value, gradient = (self.value, self.gradient) if is_known else self._posterior.gradient(point)
         if not np.isfinite(gradient).all():
-            return math.inf
+            raise SolverError("the gradient is not finite")
         if value < self.value:
             self.point, self.value, self.gradient = point, value, gradient
-        by_x.array[:] = self._scale * self._whitened(gradient)
-        return self._scale * (value - self._offset)
+        return self._scale * (value - self._offset), self._scale * self._whitened(gradient)

@@ -27,12 +27,9 @@ def fingerprints(model: Model) -> dict[str, str]:
     that a release which adds one still knows older models.
     """
     system = System(model, seasonal=True)  # without a season, the terms in `capacity_rate` would vanish
-    methods = ("reaction", "release", "initial", "cost")
+    methods = ("reaction", "release", "initial", "cost", "infected")
     parts = {name: _digest(_result_digests(system.program(name))) for name in methods}
-    outputs = zip(system.output_names, _result_digests(system.program("outputs")), strict=True)
-    parts |= dict(
-        ("infected", digest) if name == "infected" else (f"output {name}", digest) for name, digest in outputs
-    )
+    parts["outputs"] = _digest((system.output_names, _result_digests(system.program("outputs"))))
     if has_own_form(model):
         parts["form"] = _digest(form_signatures(model, sorted(system.parameter_names)))
     for name, default in vars(Model).items():

@@ -1,7 +1,6 @@
 """A model's pointwise expressions and all their derivatives, which UFL supplies."""
 
 import functools
-import hashlib
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -9,11 +8,10 @@ import basix.ufl
 import numpy as np
 import ufl
 
-from wolbfem.models.base import Expr, Model, Parameters, has_own_form, own_parameters
+from wolbfem.models.base import Expr, Model, Parameters, own_parameters
 from wolbfem.models.checks import blaming, checked_scalar
 from wolbfem.models.program import Program
 from wolbfem.models.rational import in_horner_form
-from wolbfem.models.weak_form import form_signatures
 from wolbfem.support.arrays import Array
 from wolbfem.support.errors import InputError
 
@@ -28,8 +26,6 @@ LENGTH = "step length"
 INITIAL_SHARE = "initial share"
 SEASON = "season factor"
 
-# The order in which symbols are made is the order of the operands in UFL's sums, and so part of the fingerprint.
-# Add new ones at the end.
 _SYMBOLS = (
     *("capacity", "death_rate", "death_ratio", "fecundity_cost", "incompatibility", "fecundity"),
     *("capacity_curvature", "x", "y", "z", "transmission", "diffusion", "capacity_rate", "t"),
@@ -117,18 +113,6 @@ class System:
     def settled(self, values: Values, share: Array, by: str | None = None) -> Array:
         """The state in which `share` is infected, or its derivative by a symbol."""
         return self.evaluate("initial", {**values, INITIAL_SHARE: share}, [share], (by,) if by else ())
-
-    def fingerprint(self) -> str:
-        """Tells models apart by their equations. Restart files hold it, so the text that is hashed must not change."""
-        density, length = self._symbols[DENSITY], self._symbols[LENGTH]
-        pairs = zip(self._expressions["reaction"], self._expressions["release"], strict=True)
-        parts = ([length * f + density * g for f, g in pairs], self._expressions["cost"], self._expressions["initial"])
-        stored = {name: f"v{i}" for i, name in enumerate((*self.states, DENSITY, LENGTH))} | {INITIAL_SHARE: "share"}
-        names = {symbol: stored.get(name, name) for symbol, name in self._names().items()}
-        text = repr([Program(part, names).lines for part in parts])
-        if has_own_form(self.model):
-            text += repr(form_signatures(self.model, self.parameter_names))
-        return hashlib.sha256(text.encode()).hexdigest()[:16]
 
     def _parameters(self) -> Parameters:
         symbols = {name: self._symbol(name) for name in self.parameter_names}

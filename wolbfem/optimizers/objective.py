@@ -1,4 +1,7 @@
-"""What an optimiser may ask of a problem, and the account kept of its asking."""
+"""What an optimiser may ask of a problem, and the account kept of its asking.
+
+The unknown is a *plan*: an array with a row for each date, and a column for each of this rank's nodes.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -9,17 +12,17 @@ from wolbfem.support.arrays import Array
 
 class Differentiable(Protocol):
     def gradient(self, plan: Array) -> tuple[float, Array]:
-        """J, and the switching function ψ: a change h of the plan changes J by ∫ψh."""
+        """Give J and its gradient ψ in L²: a small change h of the plan changes J by ∫ψh."""
         ...
 
 
 class Objective(Differentiable, Protocol):
     def value(self, plan: Array) -> float: ...
 
-    def hessian(self, plan: Array, change: Array) -> Array: ...
+    def hessian(self, plan: Array, direction: Array) -> Array: ...
 
     def shortfall(self, plan: Array) -> Array:
-        """J's integrand: where the plan fails."""
+        """Give J's integrand at the nodes, which shows where the plan fails."""
         ...
 
 
@@ -38,11 +41,13 @@ class Screening(Protocol):
 
 @dataclass(eq=False)
 class Point:
+    """A plan, with the value and the gradient of J there."""
+
     plan: Array
     value: float
-    slope: Array
+    gradient: Array
     # The first-order residual, once a feasible set has worked it out, and that set.
-    residual_map: Array = field(init=False, repr=False)
+    residual: float = field(init=False, repr=False)
     residual_for: object = field(init=False, default=None, repr=False)
 
     @classmethod
@@ -59,7 +64,7 @@ def never_stop(point: Point, residual: float) -> bool:
 
 
 def better(first: Point, second: Point) -> Point:
-    """The first, if they tie."""
+    """Choose the point of lower value, or the first if they tie."""
     return second if second.value < first.value else first
 
 
@@ -71,6 +76,8 @@ class Counts:
 
 @dataclass(frozen=True)
 class Counted:
+    """An objective that adds each call to `counts`."""
+
     objective: Objective
     counts: Counts
 
@@ -82,9 +89,9 @@ class Counted:
         self.counts.evaluations += 1
         return self.objective.gradient(plan)
 
-    def hessian(self, plan: Array, change: Array) -> Array:
+    def hessian(self, plan: Array, direction: Array) -> Array:
         self.counts.hessian_actions += 1
-        return self.objective.hessian(plan, change)
+        return self.objective.hessian(plan, direction)
 
     def shortfall(self, plan: Array) -> Array:
         self.counts.evaluations += 1

@@ -97,11 +97,14 @@ class Patches:
         uncapped = near @ self.centres.sums(self.disc.height * space.density_scale * mass)
         self._viability = np.minimum(self.costs / uncapped, 1) ** _THINNESS_POWER
 
-    @functools.cached_property
-    def band(self) -> PatchSize:
-        """A band's fronts are straight, so it needs less than a disc's: curvature holds a front back."""
         axis = int(np.ptp(self.centres.places, axis=0).argmax())
-        return self._best_size(lambda x: np.abs(x[axis] - self._middle[0, axis]), 1.0)
+        # It is measured when first needed, and once for all the copies that `under` makes.
+        self._band = functools.cache(lambda: self._best_size(lambda x: np.abs(x[axis] - self._middle[0, axis]), 1.0))
+
+    @property
+    def band(self) -> PatchSize:
+        """The best band. Its fronts are straight, so it needs less than a disc: curvature holds a front back."""
+        return self._band()
 
     @functools.cached_property
     def wall_distances(self) -> Array:

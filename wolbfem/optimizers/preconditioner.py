@@ -1,7 +1,7 @@
 """An estimate of the inverse Hessian, up to a factor, for L-BFGS to start from.
 
 Diffusion erases a plan's detail. So J curves steeply where a change adds to or takes from a whole neighbourhood, and
-hardly where it only moves stock within one, as when a patch slides. Taking most of the local mean out of a step lets
+hardly where it only moves stock within one. Taking most of the local mean out of a step lets
 the rest be longer.
 """
 
@@ -11,14 +11,15 @@ import numpy as np
 
 from wolbfem.support.arrays import Array, Indices
 
-Diffuse = Callable[[Array], Array]  # a map, after it has diffused for a few time scales of the reaction; collective
-_REMOVED = 0.97  # of the local mean: 0.9 to 0.98 do about as well on towns, and 1 stalls
+Diffuse = Callable[[Array], Array]  # a map, after it has diffused for a few of the problem's time scales; collective
+_REMOVED = 0.97  # of the local mean: 0.9 to 0.98 do about as well, and 1 stalls
 _LEAST_COUNT = 1e-3  # of free dates about a node: well over the error of diffusion's polynomial
 
 
 def without_local_means(changes: Array, node: Indices, size: int, diffuse: Diffuse) -> Array:
-    """Each row of `changes` holds the free entries of a plan, which lie at `node`, one of `size` nodes.
+    """Remove most of the local mean from each row of `changes`.
 
+    A row holds the free entries of a plan, and `node` tells at which of the `size` nodes each lies.
     The mean is over the free entries of all dates. It is weighted alike before and after diffusion, to be self-adjoint.
     """
 

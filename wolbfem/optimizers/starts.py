@@ -36,6 +36,7 @@ _LATTICE_COUNTS, _LATTICE_HEIGHTS, _BEST_LATTICES = 0.3 * 1.15 ** np.arange(12),
 
 
 def fresh_start(patches: Patches, number: int, random: Random) -> Array:
+    """Make a plan that uses the whole stock. Its `number` sets its kind, and the first is the even spread."""
     feasible, screening = patches.space.feasible, patches.space.screening
     if number == 0:
         return feasible.rescaled(feasible.even() * (1 + _NUDGE * noise(patches.centres.of_node)))
@@ -106,7 +107,7 @@ def best_lattices(patches: Patches) -> list[Array]:
 
 
 def changed(patches: Patches, plan: Array, wanted: Array, random: Random) -> Array:
-    """The plan with a patch added, removed or moved. `wanted` is its shortfall at the centres."""
+    """Add, remove or move a patch, whatever the plan then spends. `wanted` is its shortfall at the centres."""
     feasible, screening, disc = patches.space.feasible, patches.space.screening, patches.disc
     kind = random.choice(["add", "remove", "move", "move"]) if patches.count > 1 else "move"
     by_centre, by_date = patches.centres.sums(plan.sum(axis=0) * feasible.mass), feasible.spent(plan)
@@ -139,17 +140,17 @@ def changed(patches: Patches, plan: Array, wanted: Array, random: Random) -> Arr
         plan = best(without_a_patch)
     if kind != "remove":
         plan = best(with_a_patch)
-    return feasible.rescaled(plan)
+    return plan
 
 
 def warped(patches: Patches, plan: Array, random: Random) -> Array:
-    """The plan under a smooth random displacement, which changes how its parts meet each other and the walls."""
+    """Displace a plan smoothly and at random, which changes how its parts meet each other and the walls."""
     space, centres = patches.space, patches.centres
     size = random.uniform(*_WARP_SIZE) * space.front_length * (np.ptp(centres.places, axis=0) > 0)
     displaced = space.x + size[:, None] * [patterns.smooth_noise(patches, _WARP_LENGTH, random) for _ in size]
     mass = space.feasible.mass
     means = np.array([centres.sums(density * mass) for density in plan]) / np.maximum(centres.sums(mass), TINY)
-    return space.feasible.rescaled(means[:, cKDTree(centres.places).query(displaced.T)[1]])
+    return np.asarray(means[:, cKDTree(centres.places).query(displaced.T)[1]])
 
 
 def _best(screening: Screening, plans: Iterable[Array], count: int) -> list[Array]:

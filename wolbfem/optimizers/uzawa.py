@@ -9,14 +9,27 @@ import numpy as np
 
 from wolbfem.optimizers.feasible import Feasible
 from wolbfem.optimizers.objective import Differentiable, Monitor, Point, never_stop
-from wolbfem.optimizers.spectral import spectral_descent
+from wolbfem.optimizers.spectral import SpectralOptions, spectral_descent
 from wolbfem.support.arrays import TINY, Array
 
-_INNER_EVALUATIONS = 25  # the multipliers then change, so a closer minimum would be wasted
-_INNER_TIGHTENING = 10  # of the tolerance, so that the inner error does not hide the outer residual
-_FIRST_PENALTY = 30.0  # in the pull of the gradient on the plan, for a limit exceeded by its own size
 _LEAST_LIMIT = 1e-3  # of the stock: the size taken for a limit of 0, whose penalty must be finite
-_WANTED_DECREASE, _PENALTY_GROWTH = 0.5, 3  # the usual rule: penalties grow unless the violation has halved
+
+
+@dataclass(frozen=True)
+class UzawaOptions:
+    """The options of `uzawa`."""
+
+    #: The first-order residual at which it ends.
+    tolerance: float
+    #: Evaluations between two changes of the multipliers. A closer minimum would be wasted.
+    inner_evaluations: int = 25
+    #: The tolerance is divided by this for those minima, so that their error does not hide the outer residual.
+    inner_tightening: float = 10.0
+    #: The first penalty for a limit exceeded by its own size, as a multiple of ∫u|ψ|.
+    first_penalty: float = 30.0
+    #: The penalties grow by `penalty_growth`, unless the violation has shrunk by the factor `wanted_decrease`.
+    wanted_decrease: float = 0.5
+    penalty_growth: float = 3.0
 
 
 @dataclass
@@ -35,10 +48,10 @@ class _Lagrangian:
         return np.maximum(0, self.multipliers + self.penalties * self.excess(plan))
 
     def gradient(self, plan: Array) -> tuple[float, Array]:
-        value, slope = self.objective.gradient(plan)
+        value, gradient = self.objective.gradient(plan)
         ascended = self.ascended(plan)
         value += float(((ascended**2 - self.multipliers**2) / self.penalties).sum() / 2)
-        return value, slope + (ascended @ self.dates)[:, None]
+        return value, gradient + (ascended @ self.dates)[:, None]
 
 
 @dataclass(frozen=True)
@@ -58,29 +71,29 @@ class _Box:
         return self.step
 
     def residual(self, point: Point) -> float:
-        moved = self.project(point.plan - self.step * point.slope) - point.plan
+        moved = self.project(point.plan - self.step * point.gradient) - point.plan
         return float(np.sqrt(self.inner(moved, moved) / max(self.inner(point.plan, point.plan), TINY)))
 
 
-def uzawa(objective: Differentiable, feasible: Feasible, point: Point, tolerance: float, monitor: Monitor) -> Point:
-    """Goes on until the first-order residual is within the tolerance, or the monitor stops it."""
-    step = feasible.natural_step(point)
+def uzawa(
+    objective: Differentiable, feasible: Feasible, point: Point, options: UzawaOptions, monitor: Monitor
+) -> Point:
+    """Descend until the first-order residual is within the tolerance, or the monitor stops it."""
+    step, tolerance = feasible.natural_step(point), options.tolerance
+    inner_options = SpectralOptions(options.inner_evaluations, tolerance / options.inner_tightening)
     if not step:
         return point
-    lagrangian, box = _first_lagrangian(objective, feasible, point, step), _Box(feasible, step)
+    lagrangian, box = _first_lagrangian(objective, feasible, point, step, options.first_penalty), _Box(feasible, step)
     plan, earlier_violation = point.plan, np.inf
     while (residual := feasible.residual(point)) > tolerance and not monitor(point, residual):
         start = Point.at(lagrangian, plan)
-        inner, _ = spectral_descent(
-            lagrangian, box, start, _INNER_EVALUATIONS, tolerance / _INNER_TIGHTENING, never_stop
-        )
-        plan = inner.plan
+        plan = spectral_descent(lagrangian, box, start, inner_options, never_stop)[0].plan
 
         ascended = lagrangian.ascended(plan)
         violation = float(np.abs((ascended - lagrangian.multipliers) / lagrangian.penalties).max()) / feasible.stock
         lagrangian.multipliers = ascended
-        if violation > max(_WANTED_DECREASE * earlier_violation, tolerance):
-            lagrangian.penalties *= _PENALTY_GROWTH
+        if violation > max(options.wanted_decrease * earlier_violation, tolerance):
+            lagrangian.penalties *= options.penalty_growth
         earlier_violation = violation
 
         allowed_plan = feasible.rescaled(plan) if ascended.any() else feasible.project(plan)
@@ -89,14 +102,16 @@ def uzawa(objective: Differentiable, feasible: Feasible, point: Point, tolerance
     return point
 
 
-def _first_lagrangian(objective: Differentiable, feasible: Feasible, point: Point, step: float) -> _Lagrangian:
+def _first_lagrangian(
+    objective: Differentiable, feasible: Feasible, point: Point, step: float, penalty: float
+) -> _Lagrangian:
     """The limits are each date's cap, and then the budget. One projected step estimates their multipliers."""
     date_count = len(feasible.date_caps)
     dates = np.vstack([np.eye(date_count), np.ones(date_count)])
     limits = np.append(feasible.date_caps, feasible.budget)
-    projection = feasible.projection(point.plan - step * point.slope)
+    projection = feasible.projection(point.plan - step * point.gradient)
     multipliers = np.append(projection.shifts - projection.shared_shift, projection.shared_shift) / step
-    pull = feasible.inner(point.plan, np.abs(point.slope)) or abs(point.value)
-    penalties = _FIRST_PENALTY * pull / np.maximum(limits, _LEAST_LIMIT * feasible.stock) ** 2
+    pull = feasible.inner(point.plan, np.abs(point.gradient)) or abs(point.value)
+    penalties = penalty * pull / np.maximum(limits, _LEAST_LIMIT * feasible.stock) ** 2
     given = np.isfinite(limits)
     return _Lagrangian(objective, feasible, dates[given], limits[given], multipliers[given], penalties[given])

@@ -12,7 +12,8 @@ from wolbfem.domain.interpolation import interpolation
 from wolbfem.optimizers.feasible import Feasible
 from wolbfem.optimizers.objective import Counted, Counts
 from wolbfem.optimizers.patches import Patches, SearchSpace
-from wolbfem.optimizers.search import Part, Pool, Progress, Search
+from wolbfem.optimizers.proposals import PatchProposals
+from wolbfem.optimizers.search import Found, Part, Pool, Progress, Search
 from wolbfem.optimizers.starts import FEW, best_lattices, centred_start
 from wolbfem.planning.restart import Restart
 from wolbfem.planning.search_effort import choose_effort
@@ -37,7 +38,7 @@ _CLOSING_RESISTANCE = 2.0  # in front lengths: a barrier stops a front at about 
 
 
 class CoarseSearch:
-    """`comm` holds the ranks that each have a copy of the coarse mesh, and share the starts."""
+    """The search for one problem. Each rank of `comm` has a copy of the coarse mesh, and they share the starts."""
 
     def __init__(
         self, hierarchy: MeshHierarchy, options: OptimizerSection, clock: Clock, density_scales: float | None = None
@@ -82,21 +83,26 @@ class CoarseSearch:
         many = self.patches.count > FEW or self._hierarchy.problem.source.town
         return self.agreed(lambda: best_lattices(self.patches) if many and self.fields.nodes.dimension > 1 else [])
 
+    @functools.cached_property
+    def more_can_harm(self) -> bool:
+        """Whether the best plan may leave some of the stock unspent, as when each mosquito has a price."""
+        return self.agreed(lambda: self.feasible.more_can_harm(self.objective))
+
     def evaluations(self) -> int:
         return int(self.comm.allreduce(self.counts.evaluations))
 
     def on_each[T](self, work: Callable[[], T]) -> T:
-        """Work on the coarse mesh that every rank does for itself."""
+        """Have every rank do some work on its own copy of the coarse mesh."""
         with shared_failure(self.comm):
             outcome = work()
         return outcome
 
     def agreed[T](self, work: Callable[[], T]) -> T:
-        """For what steers collective calls: the ranks' copies of the coarse mesh need not round alike."""
+        """Work out on one rank what steers collective calls, since the copies of the mesh need not round alike."""
         return from_root(self.comm, work)
 
     def run(self, given: Sequence[Array], restart: Restart, feasible: Feasible | None = None) -> tuple[Pool, bool]:
-        """The plans found, and whether the search ran to its end. `feasible` may have another budget."""
+        """Search, and give the plans found and whether it ran to its end. `feasible` may have another budget."""
         options, nodes, budget = self._options, self.fields.nodes, feasible.budget if feasible else None
         stage(f"Searching on {nodes.size:,} nodes")
         patches = self.patches.under(feasible) if feasible else self.patches
@@ -122,20 +128,25 @@ class CoarseSearch:
         given = [*given, *self.on_each(lambda: self._bubbles(patches)), *([] if feasible else self.lattices[:1])]
         can_divide = nodes.comm.size == 1 and isinstance(self.discretization.scheme, SplitScheme)
         divide = functools.partial(self._part, budget) if can_divide else None
-        if is_complete := Search(patches, self.comm, options.seed, effort, should_stop, save, divide).run(state, given):
+        whole = Part(self.objective, patches.space.screening, patches.space.feasible)
+        proposals = PatchProposals(patches, effort.parents > 1, self.more_can_harm)
+        search = Search(whole, proposals, self.comm, options.seed, effort, should_stop, save, divide)
+        if is_complete := search.run(state, given):
             save(state, now=True)
         return state.pool, is_complete
 
     def finalists(self, pool: Pool) -> list[PlanOn]:
-        best, nothing = pool[0][0], self.agreed(lambda: self.objective.value(0 * pool[0][1]))
+        """Choose the plans whose coarse values are so close to the best that they may win on the fine mesh."""
+        best, nothing = pool[0].value, self.agreed(lambda: self.objective.value(0 * pool[0].plan))
         close = best + _CLOSE_ENOUGH * max(abs(best), abs(nothing - best))
         return [self.carried(plan) for value, plan in pool[:_FINALISTS] if value <= close]
 
     def carried(self, plan: Array, budget: float | None = None) -> PlanOn:
-        """A coarse plan, on any mesh."""
+        """Carry a coarse plan to any mesh, where it spends the whole stock, unless it does better to spend less."""
+        amount = self.agreed(lambda: self.feasible.spent(plan).sum()) if self.more_can_harm else math.inf
 
         def on(fields: MeshFields) -> Array:
-            feasible, nodes = fields.feasible(self.density_bound, budget), self.fields.nodes
+            feasible, nodes = fields.feasible(self.density_bound, budget).limited_to(amount), self.fields.nodes
             if fields is self.fields:
                 return feasible.project(plan)
             if isinstance(nodes, Aggregates):
@@ -152,7 +163,7 @@ class CoarseSearch:
         facts = restart.facts("search", self.everyone)
         if not facts or facts.get("budget") != budget:
             return Progress()
-        pool = list(zip(facts["pool"], restart.maps("search", self.everyone, self.fields.nodes.ids), strict=True))
+        pool = list(map(Found, facts["pool"], restart.maps("search", self.everyone, self.fields.nodes.ids)))
         log.info("Resuming after %d starts and %d round(s)", facts["starts"], facts["rounds"])
         return Progress(facts["starts"], facts["heats"], facts["rounds"], facts["last_gain"], pool)
 

@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 
 from wolbfem.optimizers.curvature import Curvature, least_curvature
-from wolbfem.optimizers.dates import Calendar, move_dates
+from wolbfem.optimizers.dates import Calendar, DateOptions, move_dates
 from wolbfem.optimizers.feasible import Feasible
-from wolbfem.optimizers.local import LocalSolver
+from wolbfem.optimizers.local import DescentOptions, LocalSolver
 from wolbfem.optimizers.objective import Counted, Counts, Objective, Point
-from wolbfem.optimizers.uzawa import uzawa
+from wolbfem.optimizers.uzawa import UzawaOptions, uzawa
 from wolbfem.planning.restart import Restart
 from wolbfem.problem.discretization import Discretization
 from wolbfem.problem.hierarchy import MeshHierarchy, Resolution
@@ -30,17 +30,15 @@ from wolbfem.support.parallel import total
 from wolbfem.support.stopping import Clock
 
 ObjectiveOn = Callable[..., RiskObjective]  # from dates, and an anchor if they are to move
-_RUNS_FOR_A_TEAM = (
-    8  # in double precision: a team with fewer would leave lanes empty, unless there are too few to fill any
-)
+_RUNS_FOR_A_TEAM = 8  # in double precision: a team with fewer would leave lanes empty
 _USUAL_DRAWS = (32, 128)  # at the end: with fewer a plan is overfitted, and more gain less than the sampling error
 _DRAWS_WORK = 1e8  # draws times the work of one, within that range: an evaluation then takes a second or two
 _ROUGH_STEP_FACTOR, _ROUGH_TOLERANCE = 2.5, 0.02  # J is then off by about 1%, and within 0.3% of its own minimum
 _SETTLED = 0.08  # the residual at which more draws are added: about what they then raise it to
 _SINGLE_PRECISION_TOLERANCE = 2e-3  # under this, a line search would be lost in the rounding errors
-_DATE_TOLERANCE = 3.0  # times the maps': their own residual is noise in the derivative by the dates
+_TRIAL_TIGHTENING = 3.0  # divides the tolerance at trial dates, as the maps' residual is noise in the dates' gradient
+_DATE_GAIN = 0.03  # dates have converged when moving them gains less than this share of J, times the tolerance
 _DATE_REACH = 0.1  # of the horizon: how far dates move before the steps between them are counted again
-_LONGEST_DATE_SCALE = 0.25  # of the horizon, for a reaction that is slower still
 _LAST_MOMENT = 1 - 1e-6  # of the horizon: a date must stay before it
 _UNLIMITED = 1e300  # JSON has no infinity
 _AT_THE_BOUND, _BOUND_GROWTH = 0.999, 3.0  # a plan that reaches the working bound on its density gets a higher one
@@ -58,6 +56,8 @@ class Optimum:
 
 @dataclass
 class Finisher:
+    """Finishes plans on the fine mesh, and keeps the history and the saved state as it goes."""
+
     hierarchy: MeshHierarchy
     options: OptimizerSection
     resolution: Resolution
@@ -81,7 +81,7 @@ class Finisher:
         restart: Restart,
         stopped_by: str,
     ) -> "Finisher":
-        """A search that was cut short is the place to resume from, so what follows it is not saved."""
+        """Begin after the search. One that was cut short is the place to resume from, so nothing more is saved."""
         resolution = replace(resolution, draws=hierarchy.first_draw_count())
         finisher = cls(hierarchy, options, resolution, density_bound, clock, Restart() if stopped_by else restart)
         return replace(finisher, stopped_by=stopped_by, is_adding_draws=resolution.draws > 0)
@@ -98,7 +98,7 @@ class Finisher:
         return self.hierarchy.discretization(self.resolution, self._peak)
 
     def finish(self, plans: Sequence[Array], dates: tuple[float, ...], budget: float | None = None) -> Optimum:
-        """From the best of `plans`."""
+        """Descend to a local minimum from the best of `plans`. A `budget` takes the place of the problem's own."""
         if self.is_adding_draws:
             plans = [self._with_more_draws(plans, dates, budget)]
         is_loose = bool(self.resolution.draws) and self.options.tolerance >= _SINGLE_PRECISION_TOLERANCE
@@ -124,7 +124,7 @@ class Finisher:
     def rough_descent(
         self, plan: Array, dates: tuple[float, ...], budget: float | None, tolerance: float = _ROUGH_TOLERANCE
     ) -> Array:
-        """With long steps, in single precision where that serves, and to a loose tolerance."""
+        """Descend with long time steps, in single precision where that serves, and to a loose tolerance."""
         discretization = self._rough_discretization(self.resolution.draws)
         feasible = discretization.fields.feasible(self.density_bound, budget)
         with self.objectives(discretization, discretization.suits_single_precision(plan)) as objective_on:
@@ -133,7 +133,7 @@ class Finisher:
 
     @contextmanager
     def objectives(self, discretization: Discretization, single_precision: bool = False) -> Iterator[ObjectiveOn]:
-        """With the runs dealt out to teams of ranks."""
+        """Deal the runs out to teams of ranks, and give a function that makes their objective for any dates."""
         count = len(discretization.runs)
         draws = self.hierarchy.optimizer_draws(count)
         team_count = count // (2 * _RUNS_FOR_A_TEAM if single_precision else _RUNS_FOR_A_TEAM)
@@ -161,12 +161,11 @@ class Finisher:
             self.stopped_by = self.stopped_by or self.clock.stop_reason(feasible.comm) or exhausted
             return bool(self.stopped_by)
 
-        tolerance, petsc_options = tolerance or self.options.tolerance, self.hierarchy.numerics.petsc_options
-        fields = self.hierarchy.fields(self.resolution.mesh)
-        return LocalSolver(objective, feasible, tolerance, monitor, petsc_options, fields.diffused)
+        options = DescentOptions(tolerance or self.options.tolerance, self.hierarchy.numerics.petsc_options)
+        return LocalSolver(objective, feasible, options, monitor, self.hierarchy.fields(self.resolution.mesh).diffused)
 
     def _with_more_draws(self, plans: Sequence[Array], dates: tuple[float, ...], budget: float | None) -> Array:
-        """Doubles the draws each time that the plan has settled on them."""
+        """Descend roughly, and double the draws each time that the plan has settled on them."""
         most, plan = self._most_draws(), plans[0]
         if len(plans) > 1 and not self.stopped_by:  # few draws would favour the plan that is most fitted to them
             on_all = self._rough_discretization(most)
@@ -195,7 +194,7 @@ class Finisher:
         return np.minimum(fields.max_density, self.density_bound)
 
     def _in_double_precision(self, optimum: Optimum) -> Optimum:
-        """One evaluation mostly confirms it."""
+        """Go on in double precision from an optimum found in single. Mostly the first evaluation confirms it."""
         feasible, dates = optimum.feasible, optimum.dates
         with self.objectives(optimum.discretization) as objective_on:
             solver = self.solver(Counted(objective_on(dates), self.counts), feasible, dates)
@@ -214,11 +213,11 @@ class Finisher:
         solver, by_uzawa = self.solver(objective, feasible, dates), self.options.method == "uzawa"
         if by_uzawa:
             start = Point.at(objective, feasible.project(plan))
-            point = uzawa(objective, feasible, start, solver.tolerance, solver.monitor)
+            point = uzawa(objective, feasible, start, UzawaOptions(self.options.tolerance), solver.monitor)
         else:
             point = solver.descend(plan)
         if fields.limits.min_gap is not None and feasible.natural_step(point) and not self.stopped_by:
-            calendar = _calendar(discretization, feasible.inner(point.plan, np.abs(point.slope)))
+            calendar = _calendar(discretization)
             plan, dates, date_residual = self._best_dates(objective_on, feasible, calendar, point, dates)
             objective = Counted(objective_on(dates), self.counts)
             solver = self.solver(objective, feasible, dates)
@@ -226,7 +225,7 @@ class Finisher:
         if self.stopped_by or not self.checks_curvature:
             curvature = None
         elif by_uzawa:  # as in the paper, it stays where it comes to rest
-            curvature = least_curvature(objective, feasible, point, fields.nodes.ids)
+            curvature = least_curvature(objective, feasible, point, fields.nodes.ids, solver.options.curvature)
         else:
             point, curvature = solver.past_saddles(point, fields.nodes.ids)
         return Optimum(discretization, feasible, point, dates, curvature, date_residual)
@@ -234,8 +233,9 @@ class Finisher:
     def _best_dates(
         self, objective_on: ObjectiveOn, feasible: Feasible, calendar: Calendar, point: Point, dates: tuple[float, ...]
     ) -> tuple[Array, tuple[float, ...], float]:
+        """Move the dates. Returns the best maps, their dates, and a residual to compare with the tolerance."""
         best_maps: dict[tuple[float, ...], Array] = {}
-        leader, maps_tolerance = point, self.options.tolerance / _DATE_TOLERANCE
+        leader, maps_tolerance = point, self.options.tolerance / _TRIAL_TIGHTENING
 
         def best_value(anchor: Array) -> Callable[[Array], tuple[float, Array]]:
             nonlocal leader
@@ -251,9 +251,12 @@ class Finisher:
 
             return at
 
-        tolerance = _DATE_TOLERANCE * self.options.tolerance
-        found = move_dates(best_value, calendar, np.array(dates), tolerance, lambda *_: bool(self.stopped_by))
-        return best_maps[tuple(found.plan)], tuple(found.plan.tolist()), calendar.residual(found) / _DATE_TOLERANCE
+        # Where the plan sways only a small part of J, its gains are set against that part.
+        swayed = feasible.inner(point.plan, np.abs(point.gradient))
+        unit_gain = max(_DATE_GAIN * min(abs(point.value), swayed or math.inf), TINY)
+        options = DateOptions(least_gain=self.options.tolerance * unit_gain)
+        found, gain = move_dates(best_value, calendar, np.array(dates), options, lambda: bool(self.stopped_by))
+        return best_maps[tuple(found)], tuple(found.tolist()), gain / unit_gain
 
     def _record(self, point: Point, residual: float) -> None:
         evaluations = self.counts.evaluations
@@ -273,9 +276,8 @@ class Finisher:
         self.restart.save("finish", self.hierarchy.comm, facts, ids, plan, now)
 
 
-def _calendar(discretization: Discretization, value_scale: float) -> Calendar:
+def _calendar(discretization: Discretization) -> Calendar:
     timing, fields = discretization.timing, discretization.fields
     gap = max(fields.limits.min_gap or 0.0, timing.duration)
     latest = max(timing.horizon * _LAST_MOMENT - timing.duration, timing.dates[-1])
-    time_scale = min(_LONGEST_DATE_SCALE * timing.horizon, 1 / max(fields.sets[0].scales.rate, TINY))
-    return Calendar(gap, latest, _DATE_REACH * timing.horizon, time_scale, value_scale or 1.0, timing.end_of_log)
+    return Calendar(gap, latest, _DATE_REACH * timing.horizon, timing.end_of_log)

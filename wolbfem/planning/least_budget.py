@@ -13,13 +13,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from wolbfem.optimizers.feasible import Feasible
-from wolbfem.optimizers.local import LocalSolver
+from wolbfem.optimizers.local import DescentOptions, LocalSolver
 from wolbfem.optimizers.objective import Counted, Point
-from wolbfem.planning.chance_of_target import Goal, Row, Trial, chance_by_stock, tried
+from wolbfem.planning.chance_of_target import Row, Trial, chance_by_stock, tried
 from wolbfem.planning.coarse_search import CoarseSearch
 from wolbfem.planning.finish import Finisher, Optimum
 from wolbfem.planning.optimization import Optimization, optimum_facts, options_for, resolution_for
 from wolbfem.planning.restart import Restart
+from wolbfem.planning.target import Target
 from wolbfem.problem.accuracy import mesh_notes, settle_on
 from wolbfem.problem.hierarchy import MeshHierarchy
 from wolbfem.problem.mesh_fields import MeshFields
@@ -51,16 +52,16 @@ class LeastBudget:
 
 
 def find_least_budget(
-    hierarchy: MeshHierarchy, options: OptimizerSection, goal: Goal, clock: Clock, restart: Restart, notes: Notes
+    hierarchy: MeshHierarchy, options: OptimizerSection, target: Target, clock: Clock, restart: Restart, notes: Notes
 ) -> LeastBudget:
-    """The hierarchy's problem has the linear cost, and no budget."""
+    """Find the least stock that reaches the target. The hierarchy's problem has the linear cost, and no budget."""
 
     def risk(wild_cost: float) -> Risk:
-        return Quantile(goal.chance, (1 - goal.target) * wild_cost) if goal.chance else Mean()
+        return Quantile(target.chance, (1 - target.share) * wild_cost) if target.chance else Mean()
 
     # The target is a share at the horizon, even where J is a mean over time.
     hierarchy = hierarchy.variant(risk=risk, timing=replace(hierarchy.problem.timing, since=None))
-    comm, options, target = hierarchy.comm, options_for(hierarchy, options), goal.target
+    comm, options = hierarchy.comm, options_for(hierarchy, options)
     problem = hierarchy.problem
     notes.add(*mesh_notes(hierarchy.fields(), problem.source.is_fixed))
     search = CoarseSearch(hierarchy, options, clock, _AMPLE_DENSITY)
@@ -70,7 +71,7 @@ def find_least_budget(
         budget, dates = saved["budget"], tuple(saved["dates"])
         plan = restart.maps("finish", comm, finisher.discretization().fields.nodes.ids)
     else:
-        budget, coarse_plan = _on_the_coarse_mesh(search, target, clock, restart)
+        budget, coarse_plan = _on_the_coarse_mesh(search, target.share, clock, restart)
         plan_on, stopped_by = search.carried(coarse_plan, budget), clock.stop_reason(comm)
         resolution = resolution_for(hierarchy, plan_on, search.density_bound, notes, bool(stopped_by))
         finisher = Finisher.started(hierarchy, options, resolution, search.density_bound, clock, restart, stopped_by)
@@ -78,24 +79,24 @@ def find_least_budget(
     settle_on(hierarchy, finisher.discretization(), notes)
     stage("Finding the least stock on the fine mesh")
     curve: list[Row] = []
-    if goal.chance:
-        least, trial = _with_a_chance(finisher, plan, dates, budget, goal)
+    if target.chance:
+        least, trial = _with_a_chance(finisher, plan, dates, budget, target)
         stage("Finding the chance for other stocks")
-        optimum, curve = trial.optimum, [trial.row] if finisher.stopped_by else chance_by_stock(finisher, goal, trial)
+        optimum, curve = trial.optimum, [trial.row] if finisher.stopped_by else chance_by_stock(finisher, target, trial)
     else:
-        least, optimum = _on_the_fine_mesh(finisher, plan, dates, budget, target)
+        least, optimum = _on_the_fine_mesh(finisher, plan, dates, budget, target.share)
     facts = optimum_facts(optimum, finisher, search)
     return LeastBudget(least, Optimization(optimum, facts, finisher.history, []), curve)
 
 
-def _allowed_value(fields: MeshFields, target: float) -> float:
+def _allowed_value(fields: MeshFields, share: float) -> float:
     """The largest value of the linear objective that meets the target."""
-    return (1 - target) * fields.nodes.integral(fields.weight)
+    return (1 - share) * fields.nodes.integral(fields.weight)
 
 
-def _on_the_coarse_mesh(search: CoarseSearch, target: float, clock: Clock, restart: Restart) -> tuple[float, Array]:
+def _on_the_coarse_mesh(search: CoarseSearch, share: float, clock: Clock, restart: Restart) -> tuple[float, Array]:
     nodes, everyone = search.fields.nodes, search.everyone
-    enough = search.agreed(lambda: _allowed_value(search.fields, target))
+    enough = search.agreed(lambda: _allowed_value(search.fields, share))
 
     def is_stopped() -> bool:
         return bool(clock.stop_reason(nodes.comm))
@@ -106,9 +107,8 @@ def _on_the_coarse_mesh(search: CoarseSearch, target: float, clock: Clock, resta
         def monitor(*_: object) -> bool:
             return search.counts.evaluations > last or is_stopped()
 
-        return LocalSolver(search.objective, feasible, _COARSE_TOLERANCE, monitor, {}, search.fields.diffused).descend(
-            plan
-        )
+        options = DescentOptions(_COARSE_TOLERANCE)
+        return LocalSolver(search.objective, feasible, options, monitor, search.fields.diffused).descend(plan)
 
     def save(searches: int) -> None:
         with shared_failure(search.comm):
@@ -126,7 +126,8 @@ def _on_the_coarse_mesh(search: CoarseSearch, target: float, clock: Clock, resta
         feasible = replace(search.feasible, budget=budget * (_LESS if number else 1))
         found = plan
         if not feasible.is_saturated:
-            ((value, found), *_), _ = search.run([feasible.rescaled(plan)], restart, feasible)
+            pool, _ = search.run([feasible.rescaled(plan)], restart, feasible)
+            value, found = pool[0]
             if number and value > enough:
                 break
         reached = search.agreed(
@@ -174,7 +175,7 @@ def _follow(
         else:
             fails, plan = budget, point.plan if best is None else best
         step = allowed.natural_step(point)
-        multiplier = allowed.projection(point.plan - step * point.slope).shared_shift / step if step else 0.0
+        multiplier = allowed.projection(point.plan - step * point.gradient).shared_shift / step if step else 0.0
         newton = budget + (point.value - enough) / multiplier if multiplier else budget * _BLIND[point.value > enough]
         is_bracketed = succeeds <= fails * (1 + precision)
         is_just_enough = budget == succeeds <= newton * (1 + precision)
@@ -189,11 +190,11 @@ def _follow(
 
 
 def _on_the_fine_mesh(
-    finisher: Finisher, plan: Array, dates: tuple[float, ...], budget: float, target: float
+    finisher: Finisher, plan: Array, dates: tuple[float, ...], budget: float, share: float
 ) -> tuple[float | None, Optimum]:
     discretization = finisher.discretization()
     fields = discretization.fields
-    enough, everything = _allowed_value(fields, target), fields.feasible(finisher.density_bound)
+    enough, everything = _allowed_value(fields, share), fields.feasible(finisher.density_bound)
     if fields.limits.min_gap is not None and budget:
         moved = finisher.finish([plan], dates, budget)
         plan, dates = moved.point.plan, moved.dates
@@ -216,7 +217,7 @@ def _on_the_fine_mesh(
 
 
 def _with_a_chance(
-    finisher: Finisher, plan: Array, dates: tuple[float, ...], budget: float, goal: Goal
+    finisher: Finisher, plan: Array, dates: tuple[float, ...], budget: float, target: Target
 ) -> tuple[float | None, Trial]:
     """The optimiser's draws shape the plan for each stock, and the fresh ones say whether that stock is enough."""
     fields, trials = finisher.discretization().fields, dict[float, Trial]()
@@ -225,14 +226,14 @@ def _with_a_chance(
     def descend(start: Array, feasible: Feasible) -> Point:
         nonlocal dates
         optimum = finisher.finish([start], dates, feasible.budget)
-        trial = trials[feasible.budget] = tried(finisher.hierarchy, goal, optimum)
+        trial = trials[feasible.budget] = tried(finisher.hierarchy, target, optimum)
         dates = optimum.dates
         log.info("A stock of %.5g reaches the target in %.0f%% of cases", feasible.budget, 100 * trial.row["chance"])
         return replace(optimum.point, value=_allowed_value(fields, trial.assured_share))
 
-    everything, enough = fields.feasible(finisher.density_bound), _allowed_value(fields, goal.target)
+    everything, enough = fields.feasible(finisher.density_bound), _allowed_value(fields, target.share)
     nothing = Optimum(finisher.discretization(), everything, Point(0 * plan, 0.0, 0 * plan), dates, None)
-    if tried(finisher.hierarchy, goal, nothing).assured_share >= goal.target:
+    if tried(finisher.hierarchy, target, nothing).assured_share >= target.share:
         descend(0 * plan, replace(everything, budget=0.0))
         return 0.0, trials[0.0]
     feasible = _first_trial(everything, budget)

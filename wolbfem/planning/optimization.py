@@ -1,6 +1,5 @@
 """The main job: search on a coarse mesh, choose the resolution, and finish on the fine one."""
 
-import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,6 +19,7 @@ from wolbfem.support.log import Notes, log, stage
 from wolbfem.support.stopping import Clock
 
 _NOMINAL_TOLERANCE = 0.01  # for a plan that is only compared with: its J is then within 0.1% of its minimum
+_WHOLE_STOCK = 0.99  # a plan that spends this share of the stock is meant to spend all
 _CURVATURE_WORK = 1e5  # of one run: past it, the check of second order on all draws takes over a few seconds
 
 
@@ -63,7 +63,7 @@ def find_optimum(
 
 
 def options_for(hierarchy: MeshHierarchy, options: OptimizerSection) -> OptimizerSection:
-    """With the default tolerance that suits the problem."""
+    """Give the options with the default tolerance that suits the problem."""
     if hierarchy.problem.uncertainty is None or "tolerance" in options.model_fields_set:
         return options
     return options.model_copy(update={"tolerance": RISKS[hierarchy.problem.uncertainty.risk].tolerance})
@@ -104,7 +104,7 @@ def resolution_for(
 def optimum_facts(optimum: Optimum, finisher: Finisher, search: CoarseSearch | None) -> dict[str, Any]:
     feasible, point, curvature = optimum.feasible, optimum.point, optimum.curvature
     residual, step = feasible.residual(point), feasible.natural_step(point)
-    projection = feasible.projection(point.plan - step * point.slope)
+    projection = feasible.projection(point.plan - step * point.gradient)
     is_stationary = max(residual, optimum.date_residual or 0) <= finisher.options.tolerance
     return {
         "converged": is_stationary and not finisher.stopped_by,
@@ -123,24 +123,35 @@ def optimum_facts(optimum: Optimum, finisher: Finisher, search: CoarseSearch | N
 
 
 def _search_if_needed(hierarchy: MeshHierarchy, options: OptimizerSection, clock: Clock) -> CoarseSearch | None:
-    if options.method == "uzawa" or options.starts == 0 or _leaves_no_choice(hierarchy.fields()):
+    """Set up the search, unless it is not wanted, or the whole stock fits in only one way and more never harms."""
+    if options.method == "uzawa" or options.starts == 0 or hierarchy.fields().feasible().stock == 0:
         return None
     search = CoarseSearch(hierarchy, options, clock)
-    return None if _leaves_no_choice(search.fields, search.density_bound) else search  # too fine for that mesh
-
-
-def _leaves_no_choice(fields: MeshFields, density_bound: float = math.inf) -> bool:
-    feasible = fields.feasible(density_bound)
-    return feasible.is_saturated or feasible.stock == 0
+    if search.feasible.stock == 0:  # where release is allowed is too fine for that mesh
+        return None
+    is_saturated = hierarchy.fields().feasible().is_saturated or search.feasible.is_saturated
+    return None if is_saturated and not search.more_can_harm else search
 
 
 def _candidates(hierarchy: MeshHierarchy, search: CoarseSearch | None, restart: Restart) -> tuple[list[PlanOn], bool]:
-    """Plans to finish from, and whether any search ran to its end."""
-    is_given = bool(hierarchy.problem.given_densities)
+    """Give the plans to finish from, and whether any search ran to its end."""
+    given: list[PlanOn] = [_given_or_even] if hierarchy.problem.given_densities else []
+    if given and (search.more_can_harm if search else _leaves_stock(hierarchy.fields())):
+        given.append(_as_given)
     if search is None:
-        return [_given_or_even if is_given else _even], True
-    pool, is_complete = search.run(search.on_each(lambda: [_given_or_even(search.fields)] if is_given else []), restart)
-    return [*search.finalists(pool), *([_given_or_even] if is_given else [])], is_complete
+        return given or [_even], True
+    pool, is_complete = search.run(search.on_each(lambda: [on(search.fields) for on in given]), restart)
+    return [*search.finalists(pool), *given], is_complete
+
+
+def _as_given(fields: MeshFields) -> Array:
+    return fields.feasible(fields.first_density_bound()).project(fields.given_plan())
+
+
+def _leaves_stock(fields: MeshFields) -> bool:
+    """Tell whether the given plan releases something, but not the whole stock."""
+    feasible = fields.feasible(fields.first_density_bound())
+    return bool(0 < feasible.spent(_as_given(fields)).sum() < _WHOLE_STOCK * feasible.stock)
 
 
 def _even(fields: MeshFields) -> Array:

@@ -8,7 +8,7 @@ from own_forms import Windy
 
 import wolbfem
 from wolbfem import InputError, Problem, SolverError
-from wolbfem.models.system import System
+from wolbfem.models.fingerprint import fingerprints
 from wolbfem.solve.evolution import Task
 
 SMALL = scenario(side=12, domain__mesh_size=1.5, time__horizon=12, time__step=1, release__density=0.04)
@@ -65,9 +65,9 @@ def test_the_fingerprint_tells_forms_apart():
         lambda y, v, c: y[0] * v[0] * c.ds("left"),
         lambda y, v, c: y[0] * v[0] * c.ds("right"),
     ]
-    prints = [System(with_term(term)).fingerprint() for term in terms]
-    assert len({*prints, System(wolbfem.Reduced()).fingerprint()}) == len(terms) + 1
-    assert System(Windy()).fingerprint() == prints[0]
+    prints = [fingerprints(with_term(term))["form"] for term in terms]
+    assert len(set(prints)) == len(terms) and "form" not in fingerprints(wolbfem.Reduced())
+    assert fingerprints(Windy())["form"] == prints[0]
 
 
 def test_a_parameter_of_the_form_alone_is_a_field_a_swept_key_and_an_unknown():

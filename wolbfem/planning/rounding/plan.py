@@ -16,7 +16,8 @@ from wolbfem.planning.rounding.moves import Moves
 from wolbfem.planning.rounding.nearest import NearestCounts, RoundingRules, nearest_counts
 from wolbfem.planning.rounding.objective import CountObjective, Spreading
 from wolbfem.planning.rounding.points import ReleaseArea, ReleasePoints
-from wolbfem.planning.rounding.target import Target, TargetSearch
+from wolbfem.planning.rounding.target import TargetSearch
+from wolbfem.planning.target import Target
 from wolbfem.problem.mesh_fields import MeshFields
 from wolbfem.support.arrays import Array, Indices
 from wolbfem.support.log import Notes

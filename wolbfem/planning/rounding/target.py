@@ -10,25 +10,13 @@ import numpy as np
 from wolbfem.planning.rounding.descent import improved
 from wolbfem.planning.rounding.moves import Move, Moves
 from wolbfem.planning.rounding.objective import CountObjective
-from wolbfem.problem.risk import successes_needed
-from wolbfem.support.arrays import Array, Indices, Mask
+from wolbfem.planning.target import Target
+from wolbfem.support.arrays import Indices, Mask
 
 _FIRST_STEP = 0.04  # of the stock: about what rounding to containers costs
 _PRECISION = 2e-3  # of the stock, below the mesh's own error
 _MOST_ROUNDS = 40  # a guard: a handful is usual
 _WORTH_IMPROVING = 1.02  # a plan whose stock grew by more than this factor may have a better shape
-
-
-@dataclass(frozen=True)
-class Target:
-    share: float  # the mean infected share at the horizon
-    chance: float | None  # the part of the runs that must reach it; or None, for their mean to
-
-    def assured(self, shares: Array) -> float:
-        """From each run's share, the one that is compared with the target."""
-        if self.chance is None:
-            return float(shares.mean())
-        return float(np.sort(shares)[-successes_needed(self.chance, len(shares))])
 
 
 @dataclass(frozen=True)

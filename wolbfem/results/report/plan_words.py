@@ -185,10 +185,14 @@ def _optimality(s: Summary) -> Iterator[str]:
     elif s["budget_used"] > 0:
         yield "One more mosquito is worth nothing (λ = 0): the budget is not what limits this plan."
     effort = f"residual Λ = {s['residual']:.2g} after {s['evaluations']} evaluations"
+    if (s.get("date_residual") or 0) > s.get("tolerance", 0):
+        effort += f", and {s['date_residual']:.2g} for the dates"
     if s.get("unfinished"):
         yield f"The optimiser ended with {effort}."
     elif not s["converged"]:
         cause = f"stopped by {s['stopped_by']}" if s["stopped_by"] else "no step made further progress"
+        if not s["stopped_by"] and s["residual"] <= s.get("tolerance", 0):
+            cause = "the dates had not settled"
         yield f"NOT CONVERGED ({cause}): {effort}. This is the best plan so far."
     elif s["least_curvature"] is not None:
         is_flat = s["least_curvature"] < 0 and s["point"] != "saddle"
