@@ -39,7 +39,8 @@ def draw_spread(axes: Any, summary: Summary, tables: Tables) -> None:
         is_unrounded = "rounded_plan" in summary and "expected" not in rows[0]
         label = "median, before rounding" if is_unrounded else "median"
         axes.plot(times, _percent(rows, "median"), ":", color=ACCENT, label=label)
-    for (label, mean), marker in zip(_other_outcomes(summary).items(), _MARKERS, strict=False):
+    statistic = "mean_infected" if "expected" in rows[0] else "infected_median"  # as the curve is
+    for (label, mean), marker in zip(_other_outcomes(summary, statistic).items(), _MARKERS, strict=False):
         # A legend leaves out a label that begins with an underscore.
         axes.plot(times[-1], 100 * mean, marker, color=INK, fillstyle="none", label=label.lstrip("_"), clip_on=False)
     if target := summary["scenario"]["objective"].get("target"):
@@ -86,12 +87,12 @@ def _percent(rows: Sequence[Summary], key: str) -> np.ndarray:
     return 100 * np.array([row[key] for row in rows], dtype=float)
 
 
-def _other_outcomes(summary: Summary) -> dict[str, float]:
+def _other_outcomes(summary: Summary, statistic: str) -> dict[str, float]:
     """The infected share at the horizon under other plans, setbacks and parameter sets."""
     labels = _BASELINES | ({"no_release": "no further release"} if summary.get("logged") else {})
     if outlook := summary.get("outlook"):
         theirs = outlook.get("baselines", {})
-        return {label: theirs[name]["mean_infected"] for name, label in labels.items() if name in theirs}
+        return {label: theirs[name][statistic] for name, label in labels.items() if name in theirs}
     others: dict[str, Any] = {label: summary.get(f"{name}_mean_infected") for name, label in labels.items()}
     others |= {f"{row['loss']:.0%} fewer survive": row["mean_infected"] for row in summary.get("fragility", ())}
     others |= {f"{row['excess']:.0%} more wild": row["mean_infected"] for row in summary.get("capacity_fragility", ())}
