@@ -43,11 +43,11 @@ def without_evaluation() -> Iterator[None]:
                 raise TypeError("a symbol has no scalar value")
         return evaluate(expression)
 
-    classes.Expr._ufl_evaluate_scalar_ = evaluate_numbers  # type: ignore[method-assign,assignment]
+    classes.Expr._ufl_evaluate_scalar_ = evaluate_numbers
     try:
         yield
     finally:
-        classes.Expr._ufl_evaluate_scalar_ = evaluate  # type: ignore[method-assign]
+        classes.Expr._ufl_evaluate_scalar_ = evaluate
 
 
 @contextmanager
