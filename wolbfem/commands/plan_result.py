@@ -15,7 +15,6 @@ from wolbfem.planning.finish import Optimum
 from wolbfem.planning.optimization import Optimization
 from wolbfem.planning.outcome import upper_equilibrium
 from wolbfem.problem.discretization import Discretization
-from wolbfem.problem.logged import total_density
 from wolbfem.problem.mesh_fields import MeshFields
 from wolbfem.results.maps import QuadraticStates
 from wolbfem.results.result import Result
@@ -148,7 +147,7 @@ def _release_facts(
     spent, logged = fields.feasible().spent(plan), inputs.problem.logged
     facts = {"budget_used": float(spent.sum()), "dates": list(dates), "spent_by_date": spent.tolist()}
     if logged:
-        released = fields.nodes.integral(total_density(fields.logged, len(fields.weight)))
+        released = float(logged.released.sum())
         logged_dates = inputs.problem.timing.logged_dates
         facts["logged"] = {"released": released, "dates": len(logged_dates), "last": logged_dates[-1]}
         if counts_log:
