@@ -99,10 +99,12 @@ def sample(
         kept = points[_resampled(weights, SAMPLES, random)]
         return Samples(kept, "importance sampling", len(points), effective, efficiencies[0])
     starts = _resampled(_flattened(weights, _CHAINS // 2), _CHAINS, random)
-    kept, steps, effective = _run_chains(values_at, proposals[-1], points[starts], values[starts], random, is_late)
-    if kept is None:
+    drawn_by_chains, steps, effective = _run_chains(
+        values_at, proposals[-1], points[starts], values[starts], random, is_late
+    )
+    if drawn_by_chains is None:
         return _uncorrected(proposals[-1], len(points) + steps * _CHAINS, efficiencies[0], random)
-    return Samples(kept, "Metropolis chains", len(points) + steps * _CHAINS, effective, efficiencies[0])
+    return Samples(drawn_by_chains, "Metropolis chains", len(points) + steps * _CHAINS, effective, efficiencies[0])
 
 
 def _uncorrected(
