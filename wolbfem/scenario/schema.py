@@ -264,14 +264,15 @@ class LimitsSection(Section):
 
 class Settings(Section):
     domain: DomainSection = Field(default_factory=DomainSection)
-    model: ModelSection = Field(default_factory=ModelSection)
+    # mypy takes the __pydantic_extra__ of an open section for an argument, and pydantic 2.7 allows it no default.
+    model: ModelSection = Field(default_factory=ModelSection)  # type: ignore[arg-type]
     release: ReleaseSection = Field(default_factory=ReleaseSection)
     time: TimeSection = Field(default_factory=TimeSection)
     objective: ObjectiveSection = Field(default_factory=ObjectiveSection)
     optimizer: OptimizerSection = Field(default_factory=OptimizerSection)
     solver: SolverSection = Field(default_factory=SolverSection)
     limits: LimitsSection = Field(default_factory=LimitsSection)
-    uncertainty: UncertaintySection = Field(default_factory=UncertaintySection)
+    uncertainty: UncertaintySection = Field(default_factory=UncertaintySection)  # type: ignore[arg-type]
     traps: TrapsSection = Field(default_factory=TrapsSection)
     barrier: Annotated[tuple[BarrierSection, ...], v.Listed] = ()
     ensemble: Annotated[tuple[Variant, ...], v.Listed] = ()

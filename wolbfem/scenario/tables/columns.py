@@ -69,7 +69,7 @@ def match_columns(header: Sequence[object], given: Mapping[str, str]) -> list[st
     the only column that has a longer wording of it.
     """
     names = [column_name(cell) for cell in header]
-    chosen = {}
+    chosen: dict[int, str] = {}
     for ours, theirs in given.items():
         as_typed = [index for index, cell in enumerate(header) if cell == theirs]
         chosen |= dict.fromkeys(as_typed or [i for i, name in enumerate(names) if name == column_name(theirs)], ours)
