@@ -67,7 +67,7 @@ def test_the_hilbert_curve_goes_from_each_square_to_one_beside_it():
     assert (np.abs(np.diff(squares[np.argsort(hilbert_index(squares))], axis=0)).sum(axis=1) == 1).all()
 
 
-def test_no_stop_is_spread_across_a_barrier():
+def test_no_point_stands_for_ground_across_a_barrier():
     mesh, road = grid_mesh(10, 400), np.array([[100.0, -10], [260, 410]])
     release_area = ReleaseArea(mesh, np.full(121, 0.01), (road,), shapely.box(0, 0, 400, 400))
     points = release_points(release_area, np.ones(121, dtype=bool), 100, 0)
@@ -75,7 +75,8 @@ def test_no_stop_is_spread_across_a_barrier():
     def is_west(places):
         return places[:, 0] < np.interp(places[:, 1], road[:, 1], road[:, 0])
 
-    assert len(points.places) > 16 and points.shares @ is_west(mesh.points) == pytest.approx(is_west(points.places) * 1)
+    west_share = points.areas @ is_west(mesh.points) / points.areas.sum(axis=1)
+    assert len(points.places) > 16 and west_share == pytest.approx(is_west(points.places) * 1)
     point, rank = np.nonzero(points.neighbours < len(points.places))
     assert (is_west(points.places[point]) == is_west(points.places[points.neighbours[point, rank]])).all()
     assert points.caps.max() == pytest.approx(100)
@@ -211,3 +212,24 @@ def test_budget_says_when_no_rounded_plan_reaches_the_target(folder):
     summary = wolbfem.least_budget(campaign(folder, **keys)).summary
     assert summary["least_budget"] and summary["rounded_plan"]["misses_target"]
     assert any("No rounded plan was found that reaches" in note for note in summary["notes"])
+
+
+@pytest.mark.parametrize(
+    ("command", "changes"),
+    [
+        (wolbfem.optimize, {"release__budget": 2400, "release__point_spacing": "150 m"}),
+        (wolbfem.simulate, {"release__density": "20 /ha", "release__log_radius": "35 m", "release__duration": 2}),
+    ],
+    ids=["planned, far apart", "given, with a radius"],
+)
+def test_the_stops_entered_as_the_log_give_what_the_plan_promised(folder, tmp_path, command, changes):
+    road = geojson(tmp_path / "road.geojson", feature(*square(-90, 220, (800, 900))[:2], kind="LineString"))
+    setting = campaign(folder, time__step=5, barrier=[{"file": road, "resistance": "2 km"}], **changes)
+    plan = command(setting)
+    rows = [f"{row['day']},{row['longitude']},{row['latitude']},{row['mosquitoes']}\n" for row in plan.tables["points"]]
+    (tmp_path / "log.csv").write_text("day,lon,lat,released\n" + "".join(rows))
+    replay = wolbfem.simulate(changed(setting, release__density=None, release__log=tmp_path / "log.csv"))
+    promised = plan.summary["rounded_plan"]["mean_infected"]
+    assert 0.1 < promised < 0.9 and replay.summary["mean_infected"] == pytest.approx(promised, abs=1e-4)
+    is_noted = any("too far apart" in note for note in plan.summary["notes"])
+    assert is_noted == ("release__point_spacing" in changes)

@@ -64,7 +64,7 @@ def rounded_plan(
     rules = _rules(inputs, fields, spent, is_given=optimum is None)
     spacing, stops, is_cut_short = rules.spacing, [], False
     if spent.any():
-        rounded = round_plan(fields, plan, rules, town.outline, inputs.notes)
+        rounded = round_plan(fields, plan, rules, town, inputs.notes)
         to_reach = _target(inputs, facts) if facts.get("least_budget") else None
         if optimum and (rules.container or to_reach):
             rounded = _improved(inputs, rounded, optimum, dates, to_reach, clock)
@@ -115,7 +115,9 @@ def _improved(
     inputs: Inputs, rounded: RoundedPlan, optimum: Optimum, dates: Sequence[float], target: Target | None, clock: Clock
 ) -> RoundedPlan:
     """On the runs that the optimiser saw, and by its objective."""
-    objective = CountObjective(_resolving(optimum.discretization, rounded.density), dates, rounded.spreading)
+    objective = CountObjective(
+        _resolving(optimum.discretization, rounded.density), dates, rounded.spreading, rounded.rules.unit
+    )
     if target and inputs.problem.uncertainty:
         # These draws are too few to tell a chance. They can tell whether a plan is as good as one that has it.
         shares = objective.infected_by_density(_MARGIN * optimum.point.plan)

@@ -8,7 +8,7 @@ from wolbfem.domain.domain import Domain
 from wolbfem.domain.operator import Laplacian
 from wolbfem.domain.probes import Probes
 from wolbfem.solve.split.diffusion import Diffusion, Propagator
-from wolbfem.support.arrays import Array
+from wolbfem.support.arrays import Array, Indices
 from wolbfem.support.parallel import reduced
 
 _FAINT = 1e-4  # of a node's own share of a point: less is the polynomial's error, and is put back among the rest
@@ -48,6 +48,10 @@ class Spreading:
         footprint = np.maximum(self.domain.mass, self.radius**self.domain.dimension)
         density[density * footprint <= _FAINT * amounts[amounts > 0].min()] = 0
         return np.asarray(density * (amounts.sum() / (self.domain.integral(density) or 1)))
+
+    def plan(self, amounts: Array | Indices) -> Array:
+        """Returns the densities, (dates, nodes), from the amounts, (dates, points)."""
+        return np.array([self.density(on_date) for on_date in np.asarray(amounts, dtype=float)])
 
     def means(self, fields: Array) -> Array:
         """Returns the mean of each field, (dates, nodes), over each point's mosquitoes, as (dates, points).

@@ -1,6 +1,6 @@
 """Improving a rounded plan by moving containers.
 
-The gradient ranks the moves. It cannot tell which will pay, since one container may change its square a great deal, so
+The gradient ranks the moves. It cannot tell which will pay, since one container may change its ground a great deal, so
 they are tried in groups, side by side, and the groups that help are kept.
 """
 

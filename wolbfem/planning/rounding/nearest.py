@@ -7,12 +7,15 @@ import numpy as np
 
 from wolbfem.planning.rounding.counts import CountLimits, date_totals, usual_stop, whole_counts
 from wolbfem.planning.rounding.points import ReleaseArea, ReleasePoints, release_points
-from wolbfem.support.arrays import Array, Indices, Mask
+from wolbfem.problem.spreading import Spreading
+from wolbfem.support.arrays import TINY, Array, Indices, Mask
 
 _FAINT = 1e-4  # of the mean density: a fainter area holds at most this share of the release, and gets no points
 _MARGIN = 2.0  # in spacings, around a planned release: where containers may move to
 _SPARE_ROOM = 1.3  # the points of a planned release have room for this many times what a date needs, if the town has
 _LEAST_STOP = 0.2  # of the usual stop, in a planned release: gathering smaller ones costs about 1% of J
+_SHARPENINGS = 3  # more gain little, and pile mosquitoes at the edge
+_LARGEST_RATIO = 100.0  # of the plan to what the points give: between points that are far apart, they give nothing
 _DECIMALS = 6  # kept of a spacing, so that rounding error never takes it up to the next round number
 _SQUARE_METRES_IN_A_HECTARE = 1e4
 
@@ -30,27 +33,34 @@ class RoundingRules:
         return self.container or 1
 
 
-@dataclass(frozen=True)
-class NearestCounts:
-    points: ReleasePoints
-    limits: CountLimits
-    counts: Indices  # (dates, points)
-    notes: list[str]
-
-
-def nearest_counts(release_area: ReleaseArea, mosquitoes: Array, rules: RoundingRules) -> NearestCounts:
-    """`mosquitoes` are those at each node on each date. There must be some."""
+def points_for(release_area: ReleaseArea, mosquitoes: Array, rules: RoundingRules) -> tuple[ReleasePoints, list[str]]:
+    """Returns the points that a release needs, with notes. `mosquitoes` are those at each node on each date."""
     spacing, notes = _spacing_with_room(release_area, mosquitoes.sum(axis=0), rules)
-    points = _points_with_room(release_area, mosquitoes, spacing, rules)
-    limits = CountLimits.of(rules.unit, rules.budget, rules.date_caps, points.caps)
-    amounts = points.collected(mosquitoes, release_area.mesh.points[:, :2])
-    amounts = (amounts if rules.is_given else points.sharpened(amounts, mosquitoes)) / rules.unit
+    return _points_with_room(release_area, mosquitoes, spacing, rules), notes
+
+
+def sharpened(amounts: Array, plan: Array, spreading: Spreading) -> Array:
+    """Returns amounts with the same totals that spread more nearly into the plan, by Richardson–Lucy deconvolution.
+
+    Collecting a patch at the points and spreading it again blurs its edge, where an optimum has none to spare.
+    Collective.
+    """
+    totals = amounts.sum(axis=1, keepdims=True)
+    for _ in range(_SHARPENINGS):
+        ratios = plan / np.maximum(spreading.plan(amounts), plan / _LARGEST_RATIO).clip(TINY)
+        amounts = amounts * spreading.means(ratios).clip(0)
+        amounts *= totals / amounts.sum(axis=1, keepdims=True).clip(TINY)
+    return amounts
+
+
+def nearest_counts(points: ReleasePoints, mosquitoes: Array, limits: CountLimits, rules: RoundingRules) -> Indices:
+    """Returns the whole containers that are nearest to the `mosquitoes` at each point on each date."""
+    amounts = mosquitoes / rules.unit
     caps = (
         np.where(amounts > 0, limits.by_point, 0) if rules.is_given else np.broadcast_to(limits.by_point, amounts.shape)
     )
     least_stop = 1 if rules.is_given else round(_LEAST_STOP * usual_stop(amounts))
-    counts = whole_counts(amounts, date_totals(amounts, limits, caps.sum(axis=1)), caps, points.places, least_stop)
-    return NearestCounts(points, limits, counts, notes)
+    return whole_counts(amounts, date_totals(amounts, limits, caps.sum(axis=1)), caps, points.places, least_stop)
 
 
 def _spacing_with_room(release_area: ReleaseArea, mosquitoes: Array, rules: RoundingRules) -> tuple[float, list[str]]:

@@ -10,15 +10,18 @@ import pyproj
 
 from wolbfem.domain.cells import Zones
 from wolbfem.domain.gis.projection import WGS84
+from wolbfem.domain.gis.town import Town
+from wolbfem.domain.probes import locate
 from wolbfem.planning.rounding.counts import CountLimits
 from wolbfem.planning.rounding.descent import improved
 from wolbfem.planning.rounding.moves import Moves
-from wolbfem.planning.rounding.nearest import NearestCounts, RoundingRules, nearest_counts
-from wolbfem.planning.rounding.objective import CountObjective, Spreading
-from wolbfem.planning.rounding.points import ReleaseArea, ReleasePoints
+from wolbfem.planning.rounding.nearest import RoundingRules, nearest_counts, points_for, sharpened
+from wolbfem.planning.rounding.objective import CountObjective
+from wolbfem.planning.rounding.points import ReleaseArea, ReleasePoints, round_spacing
 from wolbfem.planning.rounding.target import TargetSearch
 from wolbfem.planning.target import Target
 from wolbfem.problem.mesh_fields import MeshFields
+from wolbfem.problem.spreading import Spreading
 from wolbfem.support.arrays import Array, Indices
 from wolbfem.support.log import Notes
 from wolbfem.support.parallel import from_root
@@ -26,6 +29,8 @@ from wolbfem.support.parallel import from_root
 _DEGREE_DIGITS = 6  # a tenth of a metre
 _NOTED_LOSS = 0.01  # of the release: a smaller loss draws no note
 _NO_CAP = 1e30  # finite, so that a closed node still has 0 times it
+# In radii. Equal stops this far apart give a third of their mean density at the corners of their squares.
+_WIDEST_SPACING = 3.5
 _SLACK = 1.01  # on max_density, before a given release counts as beyond it
 
 
@@ -39,8 +44,8 @@ class RoundedPlan:
 
     @property
     def density(self) -> Array:
-        """On this rank's nodes."""
-        return self.spreading.plan(self.counts)
+        """The stops' release on this rank's nodes, for each date. Collective."""
+        return self.spreading.plan(self.rules.unit * self.counts)
 
     def improved(
         self, objective: CountObjective, target: Target | None, must_stop: Callable[[], bool]
@@ -78,10 +83,7 @@ class RoundedPlan:
         used = np.flatnonzero(self.counts.any(axis=0))
         x, y = self.points.places[used].T
         used = used[np.lexsort((x, -np.floor(y / self.points.spacing)))]
-        degrees = pyproj.Transformer.from_crs(crs, WGS84, always_xy=True).transform(
-            *self.points.places[used].T.tolist()
-        )
-        longitudes, latitudes = np.round(degrees, _DEGREE_DIGITS).tolist()
+        longitudes, latitudes = _degrees(self.points.places[used], crs).tolist()
         names = [zones[zone][0] for zone in self.points.zones[used].tolist()]
         return [
             {
@@ -99,24 +101,62 @@ class RoundedPlan:
         ]
 
 
-def round_plan(fields: MeshFields, plan: Array, rules: RoundingRules, land: Any, notes: Notes) -> RoundedPlan:
-    """The nearest whole numbers to a plan that releases something. `land` is a Shapely area. Collective."""
+def round_plan(fields: MeshFields, plan: Array, rules: RoundingRules, town: Town, notes: Notes) -> RoundedPlan:
+    """Returns the nearest whole numbers at points to a plan that releases something. Collective."""
+    points, amounts = _collected_at_points(fields, plan, rules, town, notes)
+    # The stops are run at the very places that the sheets print, and so a log of them gives the same.
+    places = town.project(*_degrees(points.places, town.crs))
+    spreading = fields.spreading(locate(fields.domain, np.pad(places, ((0, 0), (0, 1))), fields.barriers))
+    notes.add(*_notes_on_spacing(points.spacing, spreading.radius, rules))
+    if not rules.is_given:
+        amounts = sharpened(amounts, plan, spreading)
+    limits = CountLimits.of(rules.unit, rules.budget, rules.date_caps, points.caps)
+    counts = from_root(fields.comm, lambda: nearest_counts(points, amounts, limits, rules))
+    return RoundedPlan(rules, points, counts, spreading, limits)
+
+
+def _collected_at_points(
+    fields: MeshFields, plan: Array, rules: RoundingRules, town: Town, notes: Notes
+) -> tuple[ReleasePoints, Array]:
+    """Returns the points for a plan, and the plan's mosquitoes on the ground of each, by date. Collective."""
     domain = fields.domain
     assert fields.evaluator
     is_open = fields.evaluator.open_nodes(fields.limits.forbidden)
     mesh, barriers = domain.gathered(), tuple(barrier.line for barrier in fields.barriers)
     at_nodes = [domain.gather(field) for field in (plan, domain.mass, fields.max_density, is_open)]
 
-    def on_whole_mesh(density: Any, mass: Any, max_density: Any, is_open: Any) -> NearestCounts:
+    def on_whole_mesh(
+        density: Any, mass: Any, max_density: Any, is_open: Any
+    ) -> tuple[ReleasePoints, Array, list[str]]:
         assert mesh
         if rules.is_given and _exceeds(mesh.cells, density, max_density, is_open):
             max_density = is_open * _NO_CAP  # it was run as given, and is rounded so
-        return nearest_counts(ReleaseArea(mesh, max_density, barriers, land), density * mass, rules)
+        points, said = points_for(ReleaseArea(mesh, max_density, barriers, town.outline), density * mass, rules)
+        return points, points.collected(density * mass, mesh.points[:, :2]), said
 
-    nearest = from_root(domain.comm, lambda: on_whole_mesh(*at_nodes))
-    notes.add(*nearest.notes)
-    spreading = Spreading(nearest.points, rules.unit, domain.ids, domain.mass)
-    return RoundedPlan(rules, nearest.points, nearest.counts, spreading, nearest.limits)
+    points, amounts, said = from_root(domain.comm, lambda: on_whole_mesh(*at_nodes))
+    notes.add(*said)
+    return points, amounts
+
+
+def _notes_on_spacing(spacing: float, radius: float, rules: RoundingRules) -> list[str]:
+    widest = _WIDEST_SPACING * radius
+    if spacing <= widest:
+        return []
+    cure = f"Set it to {round_spacing(2 * radius):g} m or less"
+    if spacing > rules.spacing:
+        cure += ", with a release.container small enough for that"
+    return [
+        f"release.point_spacing: points {spacing:g} m apart are too far apart for mosquitoes that spread over "
+        f"{radius:.3g} m (release.log_radius). Stops overfill the ground around them and leave gaps between, so the "
+        f"rounded plan may do much worse than an even release. {cure}."
+    ]
+
+
+def _degrees(places: Array, crs: pyproj.CRS) -> Array:
+    """Returns the longitudes and the latitudes of the places, as the sheets print them."""
+    degrees = pyproj.Transformer.from_crs(crs, WGS84, always_xy=True).transform(*places.T.tolist())
+    return np.round(degrees, _DEGREE_DIGITS)
 
 
 def _exceeds(cells: Indices, density: Array, max_density: Array, is_open: Array) -> bool:

@@ -1,5 +1,7 @@
 """Where teams can release: a point for the open area of each square of a grid, or for each part of it that barriers,
 water or forbidden areas divide from the rest.
+
+The squares decide where points stand and how much each may get. How their mosquitoes spread is in `problem/spreading`.
 """
 
 import functools
@@ -20,7 +22,6 @@ from wolbfem.support.arrays import Array, Indices, Mask
 from wolbfem.support.errors import InputError
 
 _MOST_SQUARES = 5_000_000  # each takes some hundreds of bytes while the points are found
-_SHARPENINGS = 3  # more gain little, and pile mosquitoes at the edge
 _TINY = 1e-100  # turns 0/0 into 0
 _ROUND_UP = 1.05  # a length this little short of a round spacing still gets it
 _SLIVER = 0.05  # of the largest point's open area: less is not worth a stop
@@ -45,29 +46,17 @@ class ReleasePoints:
     places: Array  # (points, 2)
     zones: Indices  # of the mesh
     caps: Array  # the mosquitoes that `max_density` allows on each one's open area, on one date
-    shares: Any  # sparse, (points, nodes): how a point's mosquitoes are divided among the nodes
-    areas: Array
+    areas: Any  # sparse, (points, nodes): how much of each node's area a point stands for
     barriers: tuple[Array, ...]
 
     def collected(self, at_nodes: Array, node_places: Array) -> Array:
         """From mosquitoes at the nodes, (dates, nodes), to mosquitoes at the points. None is lost."""
-        overlaps = scipy.sparse.diags_array(self.areas) @ self.shares
-        covered = overlaps.sum(axis=0)
-        amounts = (overlaps @ (at_nodes / np.where(covered > 0, covered, np.inf)).T).T
+        covered = self.areas.sum(axis=0)
+        amounts = (self.areas @ (at_nodes / np.where(covered > 0, covered, np.inf)).T).T
         stranded = np.flatnonzero((covered == 0) & at_nodes.any(axis=0))  # as between two barriers
         if len(stranded):
             np.add.at(amounts.T, cKDTree(self.places).query(node_places[stranded])[1], at_nodes[:, stranded].T)
         return np.ascontiguousarray(amounts)
-
-    def sharpened(self, amounts: Array, at_nodes: Array) -> Array:
-        """Amounts with the same totals that come nearer to `at_nodes`, by Richardson–Lucy deconvolution.
-
-        Collecting a patch at the points and spreading it again blurs its edge, where an optimum has none to spare.
-        """
-        totals = amounts.sum(axis=1, keepdims=True)
-        for _ in range(_SHARPENINGS):
-            amounts = amounts * (at_nodes / (amounts @ self.shares).clip(_TINY) @ self.shares.T)
-        return np.asarray(amounts * totals / amounts.sum(axis=1, keepdims=True).clip(_TINY))
 
     @functools.cached_property
     def neighbours(self) -> Indices:
@@ -101,19 +90,14 @@ def release_points(release_area: ReleaseArea, releases: Mask, spacing: float, ma
     point = _connected_parts(overlaps.square, nodes, weights > 0)
 
     point_areas = np.bincount(point, areas)
-    entries = (weights * (areas / point_areas[point])[:, None]).ravel(), (np.repeat(point, 3), nodes.ravel())
-    shares = scipy.sparse.csr_array(entries, shape=(len(point_areas), len(mesh.points)))
+    entries = (weights * areas[:, None]).ravel(), (np.repeat(point, 3), nodes.ravel())
+    node_areas = scipy.sparse.csr_array(entries, shape=(len(point_areas), len(mesh.points)))
     places, overlap, is_on_land = _places(release_area, overlaps, point, spacing)
 
     kept = np.flatnonzero(is_on_land & (point_areas > _SLIVER * point_areas.max()))
     kept = kept[np.argsort(hilbert_index(overlaps.square[overlap[kept]]), kind="stable")]
-    zones, caps = (
-        mesh.zone_of_cell[cells[overlaps.triangle[overlap]]],
-        point_areas * (shares @ release_area.max_density),
-    )
-    return ReleasePoints(
-        spacing, places[kept], zones[kept], caps[kept], shares[kept], point_areas[kept], release_area.barriers
-    )
+    zones, caps = mesh.zone_of_cell[cells[overlaps.triangle[overlap]]], node_areas @ release_area.max_density
+    return ReleasePoints(spacing, places[kept], zones[kept], caps[kept], node_areas[kept], release_area.barriers)
 
 
 def hilbert_index(squares: Indices) -> Indices:
