@@ -42,8 +42,8 @@ def points_for(release_area: ReleaseArea, mosquitoes: Array, rules: RoundingRule
 def sharpened(amounts: Array, plan: Array, spreading: Spreading) -> Array:
     """Returns amounts with the same totals that spread more nearly into the plan, by Richardson–Lucy deconvolution.
 
-    Collecting a patch at the points and spreading it again blurs its edge, where an optimum has none to spare.
-    Collective.
+    Collecting a patch at the points and spreading it again blurs its edge, where an optimum has none to spare, and
+    makes an even release uneven. Collective.
     """
     totals = amounts.sum(axis=1, keepdims=True)
     for _ in range(_SHARPENINGS):

@@ -108,8 +108,7 @@ def round_plan(fields: MeshFields, plan: Array, rules: RoundingRules, town: Town
     places = town.project(*_degrees(points.places, town.crs))
     spreading = fields.spreading(locate(fields.domain, np.pad(places, ((0, 0), (0, 1))), fields.barriers))
     notes.add(*_notes_on_spacing(points.spacing, spreading.radius, rules))
-    if not rules.is_given:
-        amounts = sharpened(amounts, plan, spreading)
+    amounts = sharpened(amounts, plan, spreading)
     limits = CountLimits.of(rules.unit, rules.budget, rules.date_caps, points.caps)
     counts = from_root(fields.comm, lambda: nearest_counts(points, amounts, limits, rules))
     return RoundedPlan(rules, points, counts, spreading, limits)
