@@ -59,7 +59,7 @@ def legacy_fingerprint(model: Model, linear_cost: bool = False, seasonal: bool =
     changes = {"capacity": parameters["capacity"] * season} if seasonal else {"capacity_rate": ufl.as_ufl(0.0)}
     c = Parameters(parameters | changes)
     step = [length * f + density * g for f, g in zip(model.reaction(y, c), model.release(y, c), strict=True)]
-    infected = model.outputs(y, c).get("infected", model.infected(y, c))
+    infected = {"infected": model.infected(y, c), **model.outputs(y, c)}["infected"]
     cost = 1 - infected if linear_cost else model.cost(y, c)
     text = repr([Program(part, names).lines for part in (step, [cost], model.initial(share, c))])
     if has_own_form(model):
