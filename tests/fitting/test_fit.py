@@ -262,7 +262,7 @@ def test_a_fit_used_under_other_conditions_draws_a_warning(changes, model, messa
     from wolbfem.commands.inputs import open_inputs
 
     scenario = planning(fitted[0], fitted[2], **changes)
-    notes = [note for note in open_inputs(scenario, model, fitted[1]._comm).notes if note.startswith("uncertainty")]
+    notes = [note for note in open_inputs(scenario, model, fitted[1]._comm).notes if "uncertainty.fit:" in note]
     assert [message in note for note in notes] == ([True] if message else [])
 
 

@@ -66,6 +66,7 @@ class Restart:
         self._folder, self._scenario, self._resume = folder and folder / RESTART, scenario or {}, resume
         self._is_ours = resume  # another run's state is cleared at the first save, and no earlier
         self._due = 0.0
+        self._accepted: Identity | None = None  # kept so that its warnings are given once
 
     def save(self, name: str, comm: Comm, facts: dict[str, Any], ids: Indices, maps: Array, now: bool = True) -> None:
         """`maps` has the nodes along its last axis. Unless `now`, it is skipped if the last save was recent."""
@@ -113,7 +114,9 @@ class Restart:
             raise InputError(f"{path}: the saved state is damaged. Use --overwrite.") from None
         if version > RESTART_VERSION:
             raise InputError(f"{path}: was written by a newer wolbfem, in format {version}")
-        refuse_other_scenario(self._folder.parent, scenario, self._scenario)
+        if scenario != self._accepted:
+            refuse_other_scenario(self._folder.parent, scenario, self._scenario)
+            self._accepted = scenario
         return manifest
 
     def _prepare(self) -> str:
