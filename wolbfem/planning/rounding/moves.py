@@ -13,8 +13,8 @@ Stop = tuple[int, int]  # a date and a point
 Move = tuple[Stop | None, Stop | None]  # from, and to; None is the stock
 
 # What a team's effort is worth, in units of what one move's containers gain: a stop, a point that any date uses, and a
-# stop with no other beside it. They settle near-ties, and together cost under a percent of the stock's effect.
-_STOP_COST, _POINT_COST, _LONE_STOP_COST = 0.01, 0.015, 0.01
+# stop with no other beside it. They settle near-ties, and together cost about a percent of the stock's effect.
+_STOP_COST, _POINT_COST, _LONE_STOP_COST = 0.03, 0.05, 0.03
 _PARTS_OF_A_STOP = 4  # small containers move several at a time: about this part of a usual stop
 
 
