@@ -203,7 +203,7 @@ def test_budget_keeps_the_stated_chance(folder, monkeypatch):
     keys = {"objective__target": 0.6, "objective__chance": 0.8, "uncertainty__capacity": {"factor": 1.2}}
     keys |= {"uncertainty__draws": 16, "domain__mesh_size": "75 m", "release__max_density": "300 /ha"}
     rounded = wolbfem.least_budget(campaign(folder, **keys, release__times=[0])).summary["rounded_plan"]
-    assert 0.775 < rounded["outlook"]["chance"] < 0.95 and not rounded["misses_target"]
+    assert 0.79 < rounded["outlook"]["chance"] < 0.95 and not rounded["misses_target"]
 
 
 def test_budget_says_when_no_rounded_plan_reaches_the_target(folder):

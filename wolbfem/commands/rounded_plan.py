@@ -27,7 +27,7 @@ from wolbfem.support.log import stage
 from wolbfem.support.stopping import Clock
 
 _SLACK = 1.01  # on a limit, before a given release counts as beyond it
-_MARGIN = 1.02  # on the least stock under uncertainty, for what the optimiser's draws cannot tell
+_MARGIN = 1.04  # on the least stock under uncertainty, for what the optimiser's draws cannot tell
 _EVEN_ODDS = 0.5  # with no chance stated, a plan misses its target if it does so more often than not
 _NOT_REACHED = (
     "No rounded plan was found that reaches objective.target. A smaller release.container, higher caps or more dates "
