@@ -48,9 +48,9 @@ def locate(domain: Domain, points: Array, barriers: Sequence[Barrier] = ()) -> P
     found_here = cell_ids == reduced(comm, cell_ids, MPI.MIN)
 
     # Other ranks may own some of the cell's vertices, so all are told.
-    ids = np.zeros(places.nodes.shape)
-    ids[found_here] = vertex_ids[places.nodes[found_here]]
-    ids = reduced(comm, ids).astype(np.int64)
+    ids_here = np.zeros(places.nodes.shape)
+    ids_here[found_here] = vertex_ids[places.nodes[found_here]]
+    ids = reduced(comm, ids_here).astype(np.int64)
     weights = reduced(comm, places.weights * found_here[:, None])
     is_enclosed = np.zeros(len(points), dtype=bool)
     if barriers and len(points):

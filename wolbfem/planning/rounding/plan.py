@@ -155,7 +155,7 @@ def _notes_on_spacing(spacing: float, radius: float, rules: RoundingRules) -> li
 def _degrees(places: Array, crs: pyproj.CRS) -> Array:
     """Returns the longitudes and the latitudes of the places, as the sheets print them."""
     degrees = pyproj.Transformer.from_crs(crs, WGS84, always_xy=True).transform(*places.T.tolist())
-    return np.round(degrees, _DEGREE_DIGITS)
+    return np.array(degrees, dtype=float).round(_DEGREE_DIGITS)
 
 
 def _exceeds(cells: Indices, density: Array, max_density: Array, is_open: Array) -> bool:
