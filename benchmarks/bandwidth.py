@@ -6,8 +6,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from benchmarks.common import Row, forward_case, seconds
-from wolbfem.solve.split.compiler import load_kernel
-from wolbfem.solve.split.diffusion import Diffusion
+from wolbfem.core.pde.split.compiler import load_kernel
+from wolbfem.core.pde.split.diffusion import Diffusion
 
 # In place, like the inner loop, so that neither pays for lines that are fetched only to be overwritten.
 _TRIAD = (

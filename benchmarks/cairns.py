@@ -11,10 +11,10 @@ import numpy as np
 
 import wolbfem
 from benchmarks.common import Row
-from wolbfem.models.system import System
-from wolbfem.models.wolbachia import MODELS
+from wolbfem.core.pde.system import System
 from wolbfem.support.parallel import WORLD
-from wolbfem.theory.kinetics import Kinetics
+from wolbfem.wolbachia.equations import MODELS
+from wolbfem.wolbachia.theory.kinetics import Kinetics
 
 CUTS = ("2013-05-31", "2013-07-31", "2013-09-30", "2013-11-30")
 _FIXED = {"fecundity_cost": 0.05, "incompatibility": 1.0}

@@ -8,7 +8,7 @@ import numpy as np
 
 import wolbfem
 from benchmarks.common import Row, forward_case, launched, seconds, seconds_of_each
-from wolbfem.solve.split.evolution import SplitEvolution
+from wolbfem.core.pde.split.evolution import SplitEvolution
 from wolbfem.support.arrays import Array
 
 _DEMOS = Path(__file__).parents[1] / "demos"

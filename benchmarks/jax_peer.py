@@ -16,8 +16,8 @@ import numpy as np
 
 import wolbfem
 from benchmarks.common import Row, banded_release, fewest_steps, g_inverse, in_new_job, seconds_of_each, town_scenario
+from wolbfem.core.pde.evolution import Task
 from wolbfem.problem.coefficients import scaled
-from wolbfem.solve.evolution import Task
 from wolbfem.support.arrays import Array
 
 _SPACING, _HORIZON, _CAPACITY, _DIFFUSION, _DEATH_RATE = 40.0, 730.0, 0.01, 100.0, 0.04

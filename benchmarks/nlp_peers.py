@@ -11,7 +11,7 @@ import numpy as np
 import wolbfem
 from benchmarks.common import Row, seconds_of_each
 from demos.paper import scheme
-from wolbfem.optimizers.local import DescentOptions, LocalSolver
+from wolbfem.core.control.local import DescentOptions, LocalSolver
 from wolbfem.support.arrays import Array
 
 _CAP, _BUDGET, _CONVERGED = 0.04, 0.5, 7.9985

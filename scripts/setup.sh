@@ -108,7 +108,7 @@ PYTHON
 
 # With -P the checkout is not on the path, so wolbfem must be found as installed. Gmsh runs in a process of its own.
 check_imports() {
-    .venv/bin/python -P -c "from wolbfem import *; import wolbfem.cli.app, wolbfem.domain.forms" &&
+    .venv/bin/python -P -c "from wolbfem import *; import wolbfem.cli.app, wolbfem.core.mesh.forms" &&
         .venv/bin/python -P -c "import h5py, matplotlib, pyogrio, pyproj, pyvista, rasterio, shapely" &&
         .venv/bin/python -P -c "import gmsh" &&
         [ -x .venv/bin/wolbfem ] ||

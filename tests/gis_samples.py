@@ -10,14 +10,14 @@ import rasterio
 import shapely
 from helpers import feature, square
 
-from wolbfem.domain.domain import Domain
-from wolbfem.domain.fields import Fields
-from wolbfem.domain.gis.boundary import read_town
-from wolbfem.domain.gis.meshing import mesh_town
+from wolbfem.core.mesh.domain import Domain
+from wolbfem.problem.fields import Fields
 from wolbfem.scenario.fields import DataFile, GisFile
 from wolbfem.scenario.values import NOT_NEGATIVE
 from wolbfem.support.log import Notes
 from wolbfem.support.parallel import SELF
+from wolbfem.towns.gis.boundary import read_town
+from wolbfem.towns.gis.meshing import mesh_town
 
 LOCAL = "+proj=laea +lon_0=25 +lat_0=60 +datum=WGS84"  # the plane of `square`
 WEST, EAST = feature(square(0, 0, 500), name="Östra", people=1000), feature(square(500, 0, 500), name="B", people=3000)

@@ -4,7 +4,7 @@ import numpy as np
 import pyproj
 import shapely
 
-from wolbfem.domain.cells import CellMesh
+from wolbfem.core.mesh.cells import CellMesh
 from wolbfem.results.export.neighbourhoods import by_neighbourhood
 from wolbfem.results.maps import Maps, Place
 from wolbfem.results.result import Result

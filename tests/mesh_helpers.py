@@ -4,7 +4,7 @@ from mpi4py import MPI  # noqa: F401  (loads libmpi for DOLFINx)
 
 import dolfinx
 
-from wolbfem.domain.source import open_source
+from wolbfem.problem.source import open_source
 from wolbfem.scenario.scenario import Scenario, settings_for
 from wolbfem.support.log import Notes
 from wolbfem.support.parallel import WORLD

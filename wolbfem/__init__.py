@@ -17,23 +17,23 @@ if TYPE_CHECKING:
     from wolbfem.commands.simulate import simulate
     from wolbfem.commands.sweep import sweep
     from wolbfem.commands.verify import verify
-    from wolbfem.models.base import Model, ScalarModel
-    from wolbfem.models.wolbachia import Reduced, TwoCompartment
     from wolbfem.results.result import Result, load
     from wolbfem.scenario.scenario import Scenario
     from wolbfem.support.errors import InputError, SolverError
+    from wolbfem.wolbachia.equations import Reduced, TwoCompartment
+    from wolbfem.wolbachia.model import Model, ScalarModel
 
 # Each is imported at its first use: importing the package, or reading a scenario, starts neither MPI nor DOLFINx.
 _HOMES = {
     "InputError": "support.errors",
-    "Model": "models.base",
+    "Model": "wolbachia.model",
     "Problem": "commands.problem",
-    "Reduced": "models.wolbachia",
+    "Reduced": "wolbachia.equations",
     "Result": "results.result",
-    "ScalarModel": "models.base",
+    "ScalarModel": "wolbachia.model",
     "Scenario": "scenario.scenario",
     "SolverError": "support.errors",
-    "TwoCompartment": "models.wolbachia",
+    "TwoCompartment": "wolbachia.equations",
     "analyze": "commands.analyze",
     "fit": "commands.fit",
     "info": "commands.about",

@@ -8,8 +8,8 @@ from helpers import changed, scenario
 
 import wolbfem
 from wolbfem import InputError
-from wolbfem.models import system
-from wolbfem.models.fingerprint import fingerprints, legacy_fingerprint
+from wolbfem.core.pde import system
+from wolbfem.wolbachia.fingerprint import fingerprints, legacy_fingerprint
 
 LINE = scenario(domain__mesh_size=1, time__horizon=8, time__step=2, release__density=0.01)
 PLANNED = changed(LINE, release__budget=0.3, release__max_density=0.04, optimizer__starts=0, optimizer__tolerance=0.1)

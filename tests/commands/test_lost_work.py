@@ -15,7 +15,7 @@ from helpers import changed, on_file, scenario, square, summary_in, town
 
 import wolbfem
 from wolbfem import InputError, SolverError
-from wolbfem.problem.objective import RiskObjective
+from wolbfem.core.control.reduced_functional import RiskObjective
 
 QUICK = {"time__horizon": 4, "time__step": 1, "optimizer__starts": 0, "optimizer__tolerance": 0.1}
 PLAN = {"release__budget": 0.2, "release__max_density": 0.05, **QUICK}

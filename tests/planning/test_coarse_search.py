@@ -4,14 +4,14 @@ from helpers import on_file, scenario, script_result
 
 import wolbfem
 from wolbfem.commands.inputs import open_inputs
-from wolbfem.optimizers.starts import fresh_start
 from wolbfem.planning.coarse_search import CoarseSearch
 from wolbfem.support.parallel import SELF
 from wolbfem.support.stopping import Clock
+from wolbfem.wolbachia.starts.starts import fresh_start
 
 IN_STRIPS = """
 from wolbfem.commands.inputs import open_inputs
-from wolbfem.optimizers import search
+from wolbfem.core.control import search
 from wolbfem.planning import coarse_search
 from wolbfem.planning.restart import Restart
 from wolbfem.support.stopping import Clock

@@ -4,10 +4,10 @@ from helpers import changed, scenario
 from scipy import stats
 
 import wolbfem
-from wolbfem.models.base import OneFieldModel
 from wolbfem.planning.monte_carlo import Sample
 from wolbfem.planning.outlook import statistics
 from wolbfem.problem.uncertainty import Uncertainty, Unknown
+from wolbfem.wolbachia.model import OneFieldModel
 
 Z95 = stats.norm.ppf(0.95)
 SMALL = scenario(domain__mesh_size=1, time__step=1, release__density="0.1*exp(-x^2/100)")

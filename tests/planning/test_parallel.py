@@ -45,14 +45,14 @@ ONE_RANK_FAILS = """
 import wolbfem
 from mpi4py import MPI
 from helpers import scenario
-from wolbfem.solve.split.evolution import SplitEvolution as Evolution
+from wolbfem.core.pde.split.evolution import SplitEvolution as Evolution
 
 if MPI.COMM_WORLD.rank == 1:
     Evolution.cost = lambda *_: 1 / 0
 wolbfem.simulate(scenario(release__density=0.02))
 """
 COPIES_DIFFER = """
-from wolbfem.solve.split.evolution import SplitEvolution as Evolution
+from wolbfem.core.pde.split.evolution import SplitEvolution as Evolution
 
 exact = Evolution.cost
 if MPI.COMM_WORLD.rank == 1:

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.special import ndtr
 
-from wolbfem.domain.patchy import GaussianField
+from wolbfem.core.mesh.patchy import GaussianField
 from wolbfem.planning.sensitivity import variance_shares
 from wolbfem.problem.uncertainty import Uncertainty, Unknown
 

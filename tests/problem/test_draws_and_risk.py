@@ -6,8 +6,8 @@ from helpers import order, scenario
 from scipy import stats
 
 from wolbfem.commands.inputs import open_inputs
+from wolbfem.core.control.risk import Quantile, WorstPart, mean_of_worst
 from wolbfem.problem.hierarchy import Resolution
-from wolbfem.problem.risk import Quantile, WorstPart, mean_of_worst
 from wolbfem.problem.time_steps import step_for_draw
 from wolbfem.problem.uncertainty import OPTIMIZER_STREAM, Uncertainty, Unknown
 from wolbfem.scenario.uncertainty import Factor, Interval

@@ -5,9 +5,9 @@ import pytest
 from helpers import scenario
 
 import wolbfem
-from wolbfem.domain.domain import Domain
-from wolbfem.domain.gmsh.shapes import mesh_shape
-from wolbfem.domain.probes import locate
+from wolbfem.core.mesh.domain import Domain
+from wolbfem.core.mesh.gmsh.shapes import mesh_shape
+from wolbfem.core.mesh.probes import locate
 from wolbfem.problem.spreading import Spreading
 
 

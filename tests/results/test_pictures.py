@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from made_up_results import campaign, plan_summary, square_mesh
 
-from wolbfem.domain.cells import CellMesh
+from wolbfem.core.mesh.cells import CellMesh
 from wolbfem.results.contents import Contents
 from wolbfem.results.raster import Raster
 from wolbfem.results.report import layers

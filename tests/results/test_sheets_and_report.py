@@ -18,8 +18,8 @@ import wolbfem
 from wolbfem.results.export.route import path_length, short_path
 from wolbfem.results.report import assumptions
 from wolbfem.scenario.schema import LimitsSection
-from wolbfem.scenario.tables.release_log import read_release_log
-from wolbfem.scenario.tables.traps import read_traps
+from wolbfem.towns.tables.release_log import read_release_log
+from wolbfem.towns.tables.traps import read_traps
 
 FIRST = "sheets/01_2027-03-01"
 SHOWN_NAMES = [name.replace("\x0b", "\ufffd") for name in NAMES]

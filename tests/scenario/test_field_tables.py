@@ -11,8 +11,8 @@ from helpers import scenario
 
 from wolbfem import InputError
 from wolbfem.scenario.calendar import readings_of
-from wolbfem.scenario.tables.release_log import read_release_log
-from wolbfem.scenario.tables.traps import read_traps
+from wolbfem.towns.tables.release_log import read_release_log
+from wolbfem.towns.tables.traps import read_traps
 
 LOG = "date,lon,lat,released\n2027-03-02,110.375,-7.75,285\n2027-03-25,110.5,-7.8,1200\n"
 ROWS = [line.split(",") for line in LOG.split()]
@@ -236,10 +236,10 @@ def test_x_and_y_are_in_the_system_that_puts_them_in_the_town(tmp_path):
     import pyproj
 
     from wolbfem.commands.places import table_points
-    from wolbfem.domain.source import open_source
-    from wolbfem.scenario.tables.places import Places
+    from wolbfem.problem.source import open_source
     from wolbfem.support.log import Notes
     from wolbfem.support.parallel import WORLD
+    from wolbfem.towns.tables.places import Places
 
     ring = [[110.37, -7.79], [110.38, -7.79], [110.38, -7.78], [110.37, -7.78], [110.37, -7.79]]
     (tmp_path / "town.geojson").write_text(json.dumps({"type": "Polygon", "coordinates": [ring]}))

@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 import ufl
 
-from wolbfem.domain.forms import compiled
-from wolbfem.solve.split.compiler import load_kernel
+from wolbfem.core.mesh.forms import compiled
+from wolbfem.core.pde.split.compiler import load_kernel
 from wolbfem.support.cache import cached_library
 from wolbfem.support.errors import SolverError
 

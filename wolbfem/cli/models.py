@@ -6,8 +6,8 @@ import traceback
 from pathlib import Path
 from types import ModuleType
 
-from wolbfem.models.base import Model
 from wolbfem.support.errors import InputError, suggestion
+from wolbfem.wolbachia.model import Model
 
 
 def load_model(text: str) -> Model:

@@ -12,7 +12,6 @@ import typer
 import wolbfem
 from wolbfem.cli.models import load_model
 from wolbfem.cli.progress import showing_progress
-from wolbfem.models.base import own_parameters
 from wolbfem.scenario.toml import parse_value
 from wolbfem.support.errors import InputError, SolverError
 from wolbfem.support.parallel import (
@@ -22,6 +21,7 @@ from wolbfem.support.parallel import (
     refuse_foreign_launcher,
     shared_failure,
 )
+from wolbfem.wolbachia.model import own_parameters
 
 FAILED, BAD_INPUT, NOT_CONVERGED = 1, 2, 3
 _FUNCTIONS = {"budget": "least_budget"}  # where a command's function has another name

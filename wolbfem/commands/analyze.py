@@ -10,9 +10,10 @@ from wolbfem.commands.inputs import Inputs, checked_settings, open_inputs
 from wolbfem.commands.model_notes import model_notes
 from wolbfem.commands.record import recorded
 from wolbfem.commands.running import Folder, Output, run_command
-from wolbfem.models.base import Model, has_own_form
-from wolbfem.optimizers.curvature import CurvatureOptions, least_curvature
-from wolbfem.optimizers.objective import Point
+from wolbfem.core.control.curvature import CurvatureOptions, least_curvature
+from wolbfem.core.control.objective import Point
+from wolbfem.core.pde.lanczos import least_eigenpair, noise
+from wolbfem.core.pde.resolvent import Resolvent
 from wolbfem.problem.accuracy import settle_on
 from wolbfem.problem.discretization import Discretization
 from wolbfem.problem.hierarchy import Resolution
@@ -20,14 +21,13 @@ from wolbfem.problem.kinetics import mean_kinetics
 from wolbfem.problem.mesh_fields import MeshFields
 from wolbfem.results.result import Result
 from wolbfem.scenario.scenario import Scenario
-from wolbfem.solve.lanczos import least_eigenpair, noise
-from wolbfem.solve.resolvent import Resolvent
 from wolbfem.support.arrays import Array
 from wolbfem.support.parallel import WORLD, Comm, largest, least
 from wolbfem.support.stopping import Clock
-from wolbfem.theory.bubbles import bubble, cheapest_bubble
-from wolbfem.theory.kinetics import Kinetics
-from wolbfem.theory.uniform import mode_curvature
+from wolbfem.wolbachia.model import Model, has_own_form
+from wolbfem.wolbachia.theory.bubbles import bubble, cheapest_bubble
+from wolbfem.wolbachia.theory.kinetics import Kinetics
+from wolbfem.wolbachia.theory.uniform import mode_curvature
 
 _ALPHAS = (0.65, 0.8, 0.95, 0.99)  # heights of the bubbles in the table, as parts of the upper equilibrium
 _MODES = 5  # past these, the curvature is near its limit

@@ -14,16 +14,16 @@ from wolbfem.fitting.meshes import Meshes
 from wolbfem.fitting.misfit import BinomialMisfit, OverdispersedMisfit
 from wolbfem.fitting.observations import Observations, observations_of
 from wolbfem.fitting.prior import refuse_unfittable
-from wolbfem.models.base import Model
 from wolbfem.problem.mesh_fields import MeshFields
 from wolbfem.results.result import Result
 from wolbfem.scenario.scenario import Scenario
-from wolbfem.scenario.tables.traps import read_traps
 from wolbfem.scenario.units import written
 from wolbfem.support.errors import InputError
 from wolbfem.support.log import Notes
 from wolbfem.support.parallel import WORLD, Comm, from_root, largest
 from wolbfem.support.stopping import Clock
+from wolbfem.towns.tables.traps import read_traps
+from wolbfem.wolbachia.model import Model
 
 _SAME_PLACE = 1.0  # in front lengths: a trap that moves less, or whose GPS fix wanders, meets the same mosquitoes
 

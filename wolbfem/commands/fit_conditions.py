@@ -8,14 +8,14 @@ from typing import Any
 from pydantic import BaseModel
 
 from wolbfem.commands.input_files import digest
-from wolbfem.domain.source import Source
-from wolbfem.models.base import Model, own_parameters
-from wolbfem.models.fingerprint import fingerprints, legacy_fingerprint
-from wolbfem.models.wolbachia import MODELS
+from wolbfem.problem.source import Source
 from wolbfem.scenario.parameters import own_values
 from wolbfem.scenario.scenario import tables_of
 from wolbfem.scenario.schema import Settings
 from wolbfem.scenario.section import canonical
+from wolbfem.wolbachia.equations import MODELS
+from wolbfem.wolbachia.fingerprint import fingerprints, legacy_fingerprint
+from wolbfem.wolbachia.model import Model, own_parameters
 
 _DIGITS = 9  # a value in other units differs in later ones
 _MEASURE_DIGITS = 4  # of a domain's measure, which two meshes of it share

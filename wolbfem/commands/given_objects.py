@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
-from wolbfem.domain.functions import FunctionField, as_field, is_function
+from wolbfem.core.mesh.functions import FunctionField, as_field, is_function
 from wolbfem.results.objects import with_leaves
 from wolbfem.scenario.scenario import Scenario, tables_of
 from wolbfem.scenario.schema import Settings

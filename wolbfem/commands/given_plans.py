@@ -11,9 +11,8 @@ from numpy.typing import ArrayLike
 from wolbfem.commands.given_objects import with_plain_functions
 from wolbfem.commands.inputs import Inputs, open_inputs
 from wolbfem.commands.plan_maps import shared_maps
-from wolbfem.domain.functions import as_field, is_function
-from wolbfem.models.base import Model
-from wolbfem.models.checks import without_evaluation
+from wolbfem.core.mesh.functions import as_field, is_function
+from wolbfem.core.pde.checks import without_evaluation
 from wolbfem.problem.mesh_fields import MeshFields
 from wolbfem.results.maps import Maps
 from wolbfem.scenario.scenario import Scenario
@@ -22,6 +21,7 @@ from wolbfem.support.arrays import Array
 from wolbfem.support.errors import InputError
 from wolbfem.support.log import Notes
 from wolbfem.support.parallel import Comm, least, shared_failure
+from wolbfem.wolbachia.model import Model
 
 _ROUGHER = 3.0  # by squared differences along edges: noise gives about 1, and a lone spike seldom over 2
 

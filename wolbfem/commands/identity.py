@@ -12,15 +12,15 @@ from typing import Any
 import numpy as np
 
 from wolbfem.commands.input_files import digest, named_files
-from wolbfem.domain.domain import Domain
-from wolbfem.domain.user_mesh import UserMesh
-from wolbfem.models.base import Model
-from wolbfem.models.fingerprint import fingerprints, legacy_fingerprint
+from wolbfem.core.mesh.domain import Domain
+from wolbfem.core.mesh.user_mesh import UserMesh
+from wolbfem.core.pde.lanczos import noise
 from wolbfem.planning.restart import COMPANION_FILES, FUNCTION_VALUES, LATTICE, LEGACY_MODEL, MODEL_PART, Identity
 from wolbfem.scenario.scenario import with_defaults
 from wolbfem.scenario.schema import Settings
-from wolbfem.solve.lanczos import noise
 from wolbfem.support.parallel import total
+from wolbfem.wolbachia.fingerprint import fingerprints, legacy_fingerprint
+from wolbfem.wolbachia.model import Model
 
 # Keys that change no finished result. A sweep's swept values have a place of their own in its identity.
 _INCIDENTAL = ("limits.", "sweep.", "solver.memory_limit", "optimizer.time_limit", "optimizer.max_evaluations")

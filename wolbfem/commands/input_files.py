@@ -4,11 +4,11 @@ import functools
 import hashlib
 from pathlib import Path
 
-from wolbfem.domain.gis.files import companion_files
-from wolbfem.domain.source import Source
+from wolbfem.problem.source import Source
 from wolbfem.results.stored import FIELDS, SAMPLE
 from wolbfem.scenario.rules import given_values
 from wolbfem.scenario.schema import Settings
+from wolbfem.towns.gis.files import companion_files
 
 _KEPT_DIGESTS = 1024  # of files, which each point of a sweep would otherwise read again
 _DIGEST_LENGTH = 16  # hexadecimal digits: ample to tell an edited file from its original

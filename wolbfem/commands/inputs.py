@@ -14,15 +14,15 @@ from wolbfem.commands.given_objects import with_plain_functions
 from wolbfem.commands.input_files import input_files
 from wolbfem.commands.places import open_barriers, open_release_log
 from wolbfem.commands.priors import open_uncertainty
-from wolbfem.domain.source import open_source
-from wolbfem.models.base import Model, has_own_form, notes_on_parameters, own_parameters
-from wolbfem.models.system import System
-from wolbfem.models.weak_form import notes_on_form
-from wolbfem.models.wolbachia import MODELS
+from wolbfem.core.control.risk import risk_measure
+from wolbfem.core.pde.equation import Season
+from wolbfem.core.pde.schedule import Timing
+from wolbfem.core.pde.system import System
+from wolbfem.core.pde.weak_form import notes_on_form
 from wolbfem.problem.accuracy import with_sound_scheme
 from wolbfem.problem.definition import ControlProblem, Numerics, ParameterSet, ReleaseLimits
 from wolbfem.problem.hierarchy import MeshHierarchy
-from wolbfem.problem.risk import risk_measure
+from wolbfem.problem.source import open_source
 from wolbfem.problem.uncertainty import Uncertainty
 from wolbfem.results.result import Result
 from wolbfem.scenario.fields import FieldSpec
@@ -34,11 +34,11 @@ from wolbfem.scenario.schema import ModelSection, ReleaseSection, Settings
 from wolbfem.scenario.season import season_function
 from wolbfem.scenario.section import given_in
 from wolbfem.scenario.validation import refuse
-from wolbfem.solve.equation import Season
-from wolbfem.solve.schedule import Timing
 from wolbfem.support.errors import InputError
 from wolbfem.support.log import Notes, log, stage
 from wolbfem.support.parallel import Comm
+from wolbfem.wolbachia.equations import MODELS
+from wolbfem.wolbachia.model import Model, has_own_form, notes_on_parameters, own_parameters
 
 _PARAMETER_KEYS = (
     *("diffusion", "capacity", "death_rate", "death_ratio"),

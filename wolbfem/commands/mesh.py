@@ -5,16 +5,16 @@ from pathlib import Path
 from wolbfem.commands.inputs import Inputs, checked_settings, open_inputs
 from wolbfem.commands.record import recorded
 from wolbfem.commands.running import Folder, Output, run_command
-from wolbfem.domain.gmsh.writer import write_msh
-from wolbfem.domain.parallel_xdmf import write_xdmf
-from wolbfem.domain.vtk.vtu import write_vtu
-from wolbfem.models.base import Model
+from wolbfem.core.mesh.gmsh.writer import write_msh
+from wolbfem.core.mesh.parallel_xdmf import write_xdmf
+from wolbfem.core.mesh.vtk.vtu import write_vtu
 from wolbfem.problem.accuracy import mesh_notes
 from wolbfem.results.folder import check_folder, require_room, shared_scratch
 from wolbfem.results.result import Result
 from wolbfem.scenario.scenario import Scenario
 from wolbfem.support.parallel import WORLD, Comm, on_root
 from wolbfem.support.stopping import Clock
+from wolbfem.wolbachia.model import Model
 
 # The most bytes that the three formats take together: for a node, for a cell's corner or tag, and for their headers.
 _NODE_BYTES, _CORNER_BYTES, _HEADER_BYTES = 90, 35, 2**16

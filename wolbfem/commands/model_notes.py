@@ -5,14 +5,14 @@ import math
 import numpy as np
 
 from wolbfem.commands.inputs import Inputs
-from wolbfem.models.wolbachia import Reduced, TwoCompartment
+from wolbfem.core.pde.equation import Run
 from wolbfem.problem.kinetics import mean_kinetics
 from wolbfem.problem.mesh_fields import MeshFields
 from wolbfem.problem.mesh_sizes import typical_cell_size
 from wolbfem.scenario.scenario import is_dimensional
-from wolbfem.solve.equation import Run
 from wolbfem.support.arrays import Array
 from wolbfem.support.parallel import largest
+from wolbfem.wolbachia.equations import Reduced, TwoCompartment
 
 _SMALL_PATCH = 0.5  # in front lengths; the drift that a patchy capacity causes grows as the patches shrink
 _SEASON_SAMPLES = 2000  # over the horizon: daily, or nearly, for any campaign

@@ -8,7 +8,6 @@ from wolbfem.commands.odds import alternatives_to_optimum
 from wolbfem.commands.past_dates import notes_on_past_dates
 from wolbfem.commands.plan_result import plan_result
 from wolbfem.commands.running import Folder, Output, run_command
-from wolbfem.models.base import Model
 from wolbfem.planning.baselines import beside_baselines, with_fragility
 from wolbfem.planning.optimization import Optimization, find_optimum
 from wolbfem.planning.restart import Restart
@@ -19,6 +18,7 @@ from wolbfem.support.arrays import Array
 from wolbfem.support.log import stage
 from wolbfem.support.parallel import WORLD, Comm
 from wolbfem.support.stopping import Clock
+from wolbfem.wolbachia.model import Model
 
 
 def optimize(

@@ -4,20 +4,20 @@ from pathlib import Path
 
 import numpy as np
 
-from wolbfem.domain.barriers import Barrier
-from wolbfem.domain.gis.table_coordinates import centre_of, in_town_metres
-from wolbfem.domain.source import Source
+from wolbfem.core.mesh.barriers import Barrier
 from wolbfem.problem.logged import LoggedReleases
+from wolbfem.problem.source import Source
 from wolbfem.problem.table_points import TablePoints
 from wolbfem.scenario.fields import GisFile
 from wolbfem.scenario.schema import Settings
-from wolbfem.scenario.tables.places import Places
-from wolbfem.scenario.tables.release_log import read_release_log
-from wolbfem.scenario.tables.table import blaming, listing
 from wolbfem.support.arrays import Array
 from wolbfem.support.errors import InputError
 from wolbfem.support.log import Notes
 from wolbfem.support.parallel import Comm, from_root
+from wolbfem.towns.gis.table_coordinates import centre_of, in_town_metres
+from wolbfem.towns.tables.places import Places
+from wolbfem.towns.tables.release_log import read_release_log
+from wolbfem.towns.tables.table import blaming, listing
 
 
 def open_barriers(settings: Settings, source: Source, comm: Comm, notes: Notes) -> tuple[Barrier, ...]:

@@ -7,9 +7,8 @@ import numpy as np
 from wolbfem.commands.inputs import Inputs
 from wolbfem.commands.places import open_streets
 from wolbfem.commands.record import function_maps
-from wolbfem.domain.cells import CellMesh
-from wolbfem.domain.domain import Domain
-from wolbfem.models.base import own_parameters
+from wolbfem.core.mesh.cells import CellMesh
+from wolbfem.core.mesh.domain import Domain
 from wolbfem.problem.logged import total_density
 from wolbfem.problem.mesh_fields import MeshFields
 from wolbfem.results.maps import Maps, Place, QuadraticStates
@@ -19,6 +18,7 @@ from wolbfem.results.shared_maps import SharedMaps
 from wolbfem.support.arrays import Array
 from wolbfem.support.parallel import Comm, total
 from wolbfem.support.remote import has_remote_access
+from wolbfem.wolbachia.model import own_parameters
 
 _LARGE = 2**28  # bytes in a result's arrays: up to here one rank gathers, compresses and draws them in seconds
 _MOST_GATHERED = 2**30  # bytes at once: MPI-3 counts them in 32 bits

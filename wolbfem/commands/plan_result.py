@@ -11,6 +11,8 @@ from wolbfem.commands.model_notes import model_notes
 from wolbfem.commands.odds import Alternatives, add_odds, fresh_draws
 from wolbfem.commands.plan_maps import plan_maps
 from wolbfem.commands.record import recorded
+from wolbfem.core.pde.evolution import Task
+from wolbfem.core.pde.schedule import Schedule
 from wolbfem.planning.finish import Optimum
 from wolbfem.planning.optimization import Optimization
 from wolbfem.planning.outcome import upper_equilibrium
@@ -22,8 +24,6 @@ from wolbfem.results.stored import Tables
 from wolbfem.scenario.calendar import date_of
 from wolbfem.scenario.fields import DataFile
 from wolbfem.scenario.values import NOT_NEGATIVE, POSITIVE
-from wolbfem.solve.evolution import Task
-from wolbfem.solve.schedule import Schedule
 from wolbfem.support.arrays import Array
 from wolbfem.support.log import stage
 from wolbfem.support.parallel import from_root

@@ -5,9 +5,8 @@ from pathlib import Path
 import numpy as np
 
 from wolbfem.commands.fit_conditions import conditions_of, notes_on_changes
-from wolbfem.domain.patchy import GaussianField
-from wolbfem.domain.source import Source
-from wolbfem.models.base import Model, own_parameters
+from wolbfem.core.mesh.patchy import GaussianField
+from wolbfem.problem.source import Source
 from wolbfem.problem.uncertainty import Uncertainty, Unknown
 from wolbfem.results.posterior import StoredPosterior, StoredUnknown, read_posterior
 from wolbfem.results.stored import read_summary
@@ -19,6 +18,7 @@ from wolbfem.support.arrays import Array
 from wolbfem.support.errors import InputError
 from wolbfem.support.log import Notes
 from wolbfem.support.parallel import Comm, from_root, largest, least
+from wolbfem.wolbachia.model import Model, own_parameters
 
 _OUTLINE_CELLS = 30  # across the mesh that only finds the domain's bounding box
 

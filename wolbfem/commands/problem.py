@@ -5,7 +5,6 @@ from numpy.typing import ArrayLike
 
 from wolbfem.commands.given_plans import checked_array
 from wolbfem.commands.inputs import Inputs, checked_settings, open_inputs
-from wolbfem.models.base import Model
 from wolbfem.problem.accuracy import settle_on
 from wolbfem.problem.discretization import Discretization
 from wolbfem.problem.hierarchy import Resolution
@@ -13,6 +12,7 @@ from wolbfem.problem.mesh_fields import MeshFields
 from wolbfem.scenario.scenario import Scenario
 from wolbfem.support.arrays import Array
 from wolbfem.support.parallel import WORLD, Comm, largest
+from wolbfem.wolbachia.model import Model
 
 # In density scales: the densest release that the steps are chosen for, with a cap and with nothing to go by.
 _DENSEST, _USUAL_DENSITY = 100.0, 3.0

@@ -12,10 +12,10 @@ import numpy as np
 from wolbfem.commands.given_objects import is_object, objects_in
 from wolbfem.commands.input_files import digest
 from wolbfem.commands.inputs import Inputs
-from wolbfem.domain.domain import Domain
-from wolbfem.domain.functions import FunctionField
-from wolbfem.domain.user_mesh import UserMesh
-from wolbfem.models.base import Model, own_parameters
+from wolbfem.core.mesh.domain import Domain
+from wolbfem.core.mesh.functions import FunctionField
+from wolbfem.core.mesh.user_mesh import UserMesh
+from wolbfem.core.pde.resolvent import notes_on_options
 from wolbfem.problem.mesh_fields import MeshFields
 from wolbfem.results.maps import Maps
 from wolbfem.results.objects import Objects, with_leaves
@@ -26,11 +26,11 @@ from wolbfem.scenario.scenario import is_dimensional, tables_of, with_defaults
 from wolbfem.scenario.schema import Settings
 from wolbfem.scenario.section import canonical
 from wolbfem.scenario.values import ANY_SIGN, NOT_NEGATIVE
-from wolbfem.solve.resolvent import notes_on_options
 from wolbfem.support.arrays import Array
 from wolbfem.support.parallel import from_root
 from wolbfem.support.petsc import PETSc
 from wolbfem.support.stopping import Clock
+from wolbfem.wolbachia.model import Model, own_parameters
 
 
 @functools.cache

@@ -12,10 +12,6 @@ from wolbfem.planning.baselines import with_fragility
 from wolbfem.planning.finish import Optimum
 from wolbfem.planning.outcome import Outcome, outcomes_of
 from wolbfem.planning.outlook import Outlook
-from wolbfem.planning.rounding.nearest import RoundingRules
-from wolbfem.planning.rounding.objective import CountObjective
-from wolbfem.planning.rounding.plan import RoundedPlan, round_plan, whole_days
-from wolbfem.planning.rounding.points import round_spacing
 from wolbfem.planning.target import Target
 from wolbfem.problem.discretization import Discretization
 from wolbfem.problem.mesh_fields import MeshFields
@@ -25,6 +21,10 @@ from wolbfem.scenario.calendar import date_of, days_from
 from wolbfem.support.arrays import Array
 from wolbfem.support.log import stage
 from wolbfem.support.stopping import Clock
+from wolbfem.towns.stops.nearest import RoundingRules
+from wolbfem.towns.stops.objective import CountObjective
+from wolbfem.towns.stops.plan import RoundedPlan, round_plan, whole_days
+from wolbfem.towns.stops.points import round_spacing
 
 _SLACK = 1.01  # on a limit, before a given release counts as beyond it
 _MARGIN = 1.04  # on the least stock under uncertainty, for what the optimiser's draws cannot tell

@@ -13,7 +13,7 @@ from wolbfem.commands.odds import alternatives_to_given
 from wolbfem.commands.plan_result import plan_result
 from wolbfem.commands.problem import discretization_for_arrays, expected_peak
 from wolbfem.commands.running import Folder, Output, run_command
-from wolbfem.models.base import Model
+from wolbfem.core.pde.schedule import count_steps
 from wolbfem.planning.baselines import with_fragility
 from wolbfem.planning.outcome import outcomes_of
 from wolbfem.problem.accuracy import accurate_resolution, densest, settle_on
@@ -23,11 +23,11 @@ from wolbfem.results.result import Result
 from wolbfem.scenario.fields import FieldSpec
 from wolbfem.scenario.scenario import Scenario
 from wolbfem.scenario.values import NOT_NEGATIVE
-from wolbfem.solve.schedule import count_steps
 from wolbfem.support.arrays import Array
 from wolbfem.support.log import stage
 from wolbfem.support.parallel import WORLD, Comm, largest, total
 from wolbfem.support.stopping import Clock
+from wolbfem.wolbachia.model import Model
 
 Rate = Callable[[float, Array], ArrayLike]
 _WINDOWS = 200  # in which a rate is sampled, unless the scenario has a step: enough for second order to show

@@ -18,9 +18,8 @@ from wolbfem.commands.record import stated_objects, stated_scenario, versions
 from wolbfem.commands.running import Folder, Output, run_command
 from wolbfem.commands.simulate import run_simulation
 from wolbfem.commands.sweep_store import Point, SweepStore, table_row
-from wolbfem.domain.source import Source, open_source
-from wolbfem.models.base import Model, own_parameters
 from wolbfem.planning.restart import Identity, Restart
+from wolbfem.problem.source import Source, open_source
 from wolbfem.results.maps import Maps
 from wolbfem.results.result import Result
 from wolbfem.results.stored import FORMAT_VERSION, as_json
@@ -31,6 +30,7 @@ from wolbfem.support.log import Notes, log
 from wolbfem.support.parallel import WORLD, Comm, from_root, on_root
 from wolbfem.support.stopping import Clock
 from wolbfem.support.teams import Teams
+from wolbfem.wolbachia.model import Model, own_parameters
 
 _MOST_DRAWN = 24  # points whose plans are kept, to be shown side by side
 _COMPARED_CELLS = 50  # across a mesh on which Python functions are compared, unless the scenario gives a size

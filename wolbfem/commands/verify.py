@@ -8,18 +8,18 @@ import numpy as np
 from wolbfem.commands.inputs import Inputs, checked_settings, open_inputs
 from wolbfem.commands.record import recorded
 from wolbfem.commands.running import Folder, Output, run_command
-from wolbfem.models.base import Model
-from wolbfem.optimizers.objective import Objective
+from wolbfem.core.control.objective import Objective
+from wolbfem.core.mesh.nodes import Nodes
+from wolbfem.core.pde.lanczos import noise
 from wolbfem.problem.accuracy import accurate_resolution, densest, estimate_errors, settle_on
 from wolbfem.problem.mesh_fields import MeshFields
-from wolbfem.problem.nodes import Nodes
 from wolbfem.results.result import Result
 from wolbfem.scenario.scenario import Scenario
-from wolbfem.solve.lanczos import noise
 from wolbfem.support.arrays import Array
 from wolbfem.support.log import stage
 from wolbfem.support.parallel import WORLD, Comm, largest
 from wolbfem.support.stopping import Clock
+from wolbfem.wolbachia.model import Model
 
 _SIZES = 0.1 / 2.0 ** np.arange(10)  # of the change, over the plan: from where the series holds, down to rounding
 _LEAST_RATES = (1.9, 2.9)  # exact derivatives give 2 and 3; a wrong one gives a whole order less

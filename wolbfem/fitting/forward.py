@@ -5,13 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from wolbfem.domain.probes import locate
+from wolbfem.core.mesh.probes import locate
+from wolbfem.core.pde.equation import Run
+from wolbfem.core.pde.evolution import Misfit, Task
 from wolbfem.fitting.observations import Observations
 from wolbfem.fitting.prior import Prior
 from wolbfem.problem.discretization import Discretization
 from wolbfem.problem.uncertainty import Uncertainty
-from wolbfem.solve.equation import Run
-from wolbfem.solve.evolution import Misfit, Task
 from wolbfem.support.arrays import Array
 from wolbfem.support.errors import SolverError
 from wolbfem.support.parallel import reduced

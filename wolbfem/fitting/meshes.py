@@ -1,6 +1,6 @@
 """The meshes of a fit, and the ranks that hold them."""
 
-from wolbfem.domain.cells import node_estimate
+from wolbfem.core.mesh.cells import node_estimate
 from wolbfem.problem.hierarchy import MeshHierarchy
 from wolbfem.problem.mesh_fields import MeshFields
 from wolbfem.support.parallel import SELF, Comm, shared_failure

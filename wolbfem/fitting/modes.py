@@ -7,10 +7,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg import cholesky, solve_triangular
 
+from wolbfem.core.control.tao_solver import TaoProblem, minimize
 from wolbfem.fitting.deadline import Deadline
 from wolbfem.fitting.posterior import Linearization, Posterior
 from wolbfem.fitting.workers import dealt
-from wolbfem.optimizers.tao_solver import TaoProblem, minimize
 from wolbfem.support.arrays import Array
 from wolbfem.support.errors import SolverError
 from wolbfem.support.log import progress

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from wolbfem.models.system import INITIAL_SHARE, SURVIVAL, System
-from wolbfem.problem.nodes import Nodes
+from wolbfem.core.mesh.nodes import Nodes
+from wolbfem.core.pde.equation import Run
+from wolbfem.core.pde.evolution import DIFFUSION_FACTOR, RELATIVE_CAPACITY
+from wolbfem.core.pde.system import INITIAL_SHARE, SURVIVAL, System
 from wolbfem.problem.uncertainty import Uncertainty, Unknown
-from wolbfem.solve.equation import Run
-from wolbfem.solve.evolution import DIFFUSION_FACTOR, RELATIVE_CAPACITY
 from wolbfem.support.arrays import Array
 from wolbfem.support.errors import InputError
 from wolbfem.support.parallel import reduced

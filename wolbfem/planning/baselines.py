@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from wolbfem.models.system import System
+from wolbfem.core.pde.system import System
 from wolbfem.planning.outcome import FATES, Outcome, outcomes_of
 from wolbfem.problem.coefficients import scaled
 from wolbfem.problem.discretization import Dates, Discretization

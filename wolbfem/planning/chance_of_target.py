@@ -6,14 +6,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from wolbfem.optimizers.objective import Counts
+from wolbfem.core.control.objective import Counts
+from wolbfem.core.control.risk import risk_measure
 from wolbfem.planning.finish import Finisher, Optimum
 from wolbfem.planning.outcome import infected_by_set
 from wolbfem.planning.outlook import FreshDraws
 from wolbfem.planning.restart import Restart
 from wolbfem.planning.target import Target
 from wolbfem.problem.hierarchy import MeshHierarchy
-from wolbfem.problem.risk import risk_measure
 from wolbfem.support.arrays import Array
 
 Row = dict[str, float]

@@ -7,29 +7,29 @@ from typing import Any
 
 import numpy as np
 
-from wolbfem.domain.barriers import pieces
-from wolbfem.domain.interpolation import interpolation
-from wolbfem.optimizers.feasible import Feasible
-from wolbfem.optimizers.objective import Counted, Counts
-from wolbfem.optimizers.patches import Patches, SearchSpace
-from wolbfem.optimizers.proposals import PatchProposals
-from wolbfem.optimizers.search import Found, Part, Pool, Progress, Search
-from wolbfem.optimizers.starts import FEW, best_lattices, centred_start
+from wolbfem.core.control.feasible import Feasible
+from wolbfem.core.control.objective import Counted, Counts
+from wolbfem.core.control.search import Found, Part, Pool, Progress, Search
+from wolbfem.core.mesh.barriers import pieces
+from wolbfem.core.mesh.interpolation import interpolation
+from wolbfem.core.mesh.nodes import Aggregates
+from wolbfem.core.pde.split.scheme import SplitScheme
 from wolbfem.planning.restart import Restart
 from wolbfem.planning.search_effort import choose_effort
 from wolbfem.problem.discretization import PlanOn
 from wolbfem.problem.hierarchy import MeshHierarchy
 from wolbfem.problem.kinetics import mean_kinetics
 from wolbfem.problem.mesh_fields import MeshFields
-from wolbfem.problem.nodes import Aggregates
 from wolbfem.problem.screening import BatchScreening
 from wolbfem.problem.strips import in_strips
 from wolbfem.scenario.schema import OptimizerSection
-from wolbfem.solve.split.scheme import SplitScheme
 from wolbfem.support.arrays import Array, Indices
 from wolbfem.support.log import log, stage
 from wolbfem.support.parallel import Comm, from_root, shared_failure
 from wolbfem.support.stopping import Clock
+from wolbfem.wolbachia.starts.patches import Patches, SearchSpace
+from wolbfem.wolbachia.starts.proposals import PatchProposals
+from wolbfem.wolbachia.starts.starts import FEW, best_lattices, centred_start
 
 _STEP_FACTOR = 2.5  # on the time step: J is then off by about 1%, as it is from the coarse mesh
 _CLOSE_ENOUGH = 0.03  # coarse values this near the best may change places on the fine mesh
@@ -182,7 +182,7 @@ class CoarseSearch:
         return pieces(run.laplacian, nodes.x, self.fields.barriers, resistance)
 
     def _bubbles(self, patches: Patches) -> list[Array]:
-        from wolbfem.theory.bubbles import cheapest_bubble
+        from wolbfem.wolbachia.theory.bubbles import cheapest_bubble
 
         nodes = self.fields.nodes
         if patches.count > FEW or not (

@@ -11,19 +11,19 @@ from typing import Any
 
 import numpy as np
 
-from wolbfem.optimizers.curvature import Curvature, least_curvature
-from wolbfem.optimizers.dates import Calendar, DateOptions, move_dates
-from wolbfem.optimizers.feasible import Feasible
-from wolbfem.optimizers.local import DescentOptions, LocalSolver
-from wolbfem.optimizers.objective import Counted, Counts, Objective, Point
-from wolbfem.optimizers.uzawa import UzawaOptions, uzawa
+from wolbfem.core.control.curvature import Curvature, least_curvature
+from wolbfem.core.control.dates import Calendar, DateOptions, move_dates
+from wolbfem.core.control.feasible import Feasible
+from wolbfem.core.control.local import DescentOptions, LocalSolver
+from wolbfem.core.control.objective import Counted, Counts, Objective, Point
+from wolbfem.core.control.reduced_functional import RiskObjective
+from wolbfem.core.control.uzawa import UzawaOptions, uzawa
+from wolbfem.core.pde.schedule import Anchor
 from wolbfem.planning.restart import Restart
 from wolbfem.problem.discretization import Discretization
 from wolbfem.problem.hierarchy import MeshHierarchy, Resolution
 from wolbfem.problem.mesh_fields import MeshFields
-from wolbfem.problem.objective import RiskObjective
 from wolbfem.scenario.schema import OptimizerSection
-from wolbfem.solve.schedule import Anchor
 from wolbfem.support.arrays import TINY, Array
 from wolbfem.support.log import progress
 from wolbfem.support.parallel import total

@@ -12,9 +12,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from wolbfem.optimizers.feasible import Feasible
-from wolbfem.optimizers.local import DescentOptions, LocalSolver
-from wolbfem.optimizers.objective import Counted, Point
+from wolbfem.core.control.feasible import Feasible
+from wolbfem.core.control.local import DescentOptions, LocalSolver
+from wolbfem.core.control.objective import Counted, Point
+from wolbfem.core.control.risk import Mean, Quantile, Risk
 from wolbfem.planning.chance_of_target import Row, Trial, chance_by_stock, tried
 from wolbfem.planning.coarse_search import CoarseSearch
 from wolbfem.planning.finish import Finisher, Optimum
@@ -24,7 +25,6 @@ from wolbfem.planning.target import Target
 from wolbfem.problem.accuracy import mesh_notes, settle_on
 from wolbfem.problem.hierarchy import MeshHierarchy
 from wolbfem.problem.mesh_fields import MeshFields
-from wolbfem.problem.risk import Mean, Quantile, Risk
 from wolbfem.scenario.schema import OptimizerSection
 from wolbfem.support.arrays import Array
 from wolbfem.support.log import Notes, log, stage

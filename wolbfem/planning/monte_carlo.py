@@ -6,14 +6,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from wolbfem.domain.domain import Domain
+from wolbfem.core.mesh.domain import Domain
+from wolbfem.core.pde.evolution import Task
 from wolbfem.problem.coefficients import Coefficients
 from wolbfem.problem.discretization import Dates, Discretization
 from wolbfem.problem.hierarchy import MeshHierarchy
 from wolbfem.problem.logged import total_density
 from wolbfem.problem.mesh_fields import MeshFields
 from wolbfem.problem.time_steps import step_for_draw, with_release_steps
-from wolbfem.solve.evolution import Task
 from wolbfem.support.arrays import Array, Indices
 from wolbfem.support.log import progress
 from wolbfem.support.parallel import reduced

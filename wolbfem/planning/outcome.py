@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from wolbfem.core.mesh.nodes import mean_over
+from wolbfem.core.pde.equation import Run, Season
+from wolbfem.core.pde.evolution import Task
 from wolbfem.problem.coefficients import Coefficients
 from wolbfem.problem.discretization import Dates, Discretization
 from wolbfem.problem.kinetics import mean_kinetics
-from wolbfem.problem.nodes import mean_over
-from wolbfem.solve.equation import Run, Season
-from wolbfem.solve.evolution import Task
 from wolbfem.support.arrays import Array
 from wolbfem.support.errors import InputError
 from wolbfem.support.parallel import largest

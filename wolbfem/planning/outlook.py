@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from wolbfem.core.control.risk import WORST_SHARE, mean_of_worst
 from wolbfem.planning.monte_carlo import Sample, sample_outcomes
 from wolbfem.planning.sensitivity import variance_shares
 from wolbfem.problem.discretization import Dates, Discretization
 from wolbfem.problem.hierarchy import MeshHierarchy
-from wolbfem.problem.risk import WORST_SHARE, mean_of_worst
 from wolbfem.problem.uncertainty import Uncertainty
 from wolbfem.scenario.risks import RISKS
 from wolbfem.support.arrays import Array, Indices

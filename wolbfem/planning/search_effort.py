@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from wolbfem.optimizers.search import Descents, SearchOptions
+from wolbfem.core.control.search import Descents, SearchOptions
 
 # Sizes of a problem, as the work of one gradient: nodes × steps × runs.
 # Below this, as on an interval, there are few basins, and a plan costs as much side by side as alone. So a round takes

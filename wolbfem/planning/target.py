@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from wolbfem.problem.risk import successes_needed
+from wolbfem.core.control.risk import successes_needed
 from wolbfem.support.arrays import Array
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from wolbfem.domain.cells import node_estimate
+from wolbfem.core.mesh.cells import node_estimate
 from wolbfem.problem.convection import convection_notes
 from wolbfem.problem.discretization import Discretization, PlanOn
 from wolbfem.problem.hierarchy import MeshHierarchy, Peak, Resolution

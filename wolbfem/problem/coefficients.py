@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from wolbfem.models.scales import Scales, front_length, scales_of
-from wolbfem.models.system import SEASON, System
-from wolbfem.solve.equation import Run, Season
+from wolbfem.core.pde.equation import Run, Season
+from wolbfem.core.pde.system import SEASON, System
 from wolbfem.support.arrays import Array
 from wolbfem.support.parallel import Comm, largest, least, total
+from wolbfem.wolbachia.scales import Scales, front_length, scales_of
 
 _SEASON_SAMPLES = 400  # over the horizon: enough for the extremes of a season that the steps can resolve
 _KEPT_SCALES = 1024  # the same few hundred draws are run again for each plan and on each mesh

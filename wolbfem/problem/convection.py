@@ -4,13 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from wolbfem.models.base import has_own_form
+from wolbfem.core.pde.equation import step_values
+from wolbfem.core.pde.schedule import Step
 from wolbfem.problem.coefficients import Coefficients
 from wolbfem.problem.discretization import Discretization
-from wolbfem.solve.equation import step_values
-from wolbfem.solve.schedule import Step
 from wolbfem.support.arrays import Array
 from wolbfem.support.parallel import largest
+from wolbfem.wolbachia.model import has_own_form
 
 _TIMES = np.array([0.0, 0.23, 0.41, 0.67, 0.89])  # of the horizon; uneven, so that no periodic wind is calm at all
 _SHARE = 0.5  # infected, as in the middle of a front
@@ -47,7 +47,7 @@ def convection_notes(discretization: Discretization, degree: int) -> list[str]:
 
 def _speeds(discretization: Discretization, run: Coefficients) -> Array:
     """The largest over time, (states, nodes). An uneven capacity drifts the state too, but without ripples."""
-    from wolbfem.solve.weak.scheme import WeakScheme
+    from wolbfem.core.pde.weak.scheme import WeakScheme
 
     scheme, capacity, step = discretization.scheme, run.values["capacity"], discretization.time_steps.step
     assert isinstance(scheme, WeakScheme)

@@ -5,15 +5,15 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from wolbfem.domain.barriers import Barrier
-from wolbfem.domain.source import Source
-from wolbfem.models.system import System
+from wolbfem.core.control.risk import Risk
+from wolbfem.core.mesh.barriers import Barrier
+from wolbfem.core.pde.equation import Season
+from wolbfem.core.pde.schedule import Timing
+from wolbfem.core.pde.system import System
 from wolbfem.problem.logged import LoggedReleases
-from wolbfem.problem.risk import Risk
+from wolbfem.problem.source import Source
 from wolbfem.problem.uncertainty import Uncertainty
 from wolbfem.scenario.fields import FieldSpec, GisFile
-from wolbfem.solve.equation import Season
-from wolbfem.solve.schedule import Timing
 from wolbfem.support.arrays import Array
 
 

@@ -6,18 +6,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from wolbfem.models.system import System
+from wolbfem.core.control.reduced_functional import RiskObjective
+from wolbfem.core.control.risk import Risk
+from wolbfem.core.pde.batch import Batch, Scheme
+from wolbfem.core.pde.equation import Equation, Run
+from wolbfem.core.pde.evolution import Task
+from wolbfem.core.pde.schedule import Anchor, Schedule, TimeSteps, Timing, build_schedule
+from wolbfem.core.pde.split.chebyshev import lane_count
+from wolbfem.core.pde.split.scheme import SplitScheme
+from wolbfem.core.pde.system import System
 from wolbfem.problem.coefficients import Coefficients
 from wolbfem.problem.definition import Numerics
 from wolbfem.problem.mesh_fields import MeshFields
-from wolbfem.problem.objective import RiskObjective
-from wolbfem.problem.risk import Risk
-from wolbfem.solve.batch import Batch, Scheme
-from wolbfem.solve.equation import Equation, Run
-from wolbfem.solve.evolution import Task
-from wolbfem.solve.schedule import Anchor, Schedule, TimeSteps, Timing, build_schedule
-from wolbfem.solve.split.chebyshev import lane_count
-from wolbfem.solve.split.scheme import SplitScheme
 from wolbfem.support.arrays import Array
 from wolbfem.support.errors import SolverError
 from wolbfem.support.teams import Teams
@@ -84,7 +84,7 @@ class Discretization:
 
 def make_scheme(fields: MeshFields, numerics: Numerics, step: float) -> Scheme:
     if numerics.scheme == "weak":
-        from wolbfem.solve.weak.scheme import WeakScheme
+        from wolbfem.core.pde.weak.scheme import WeakScheme
 
         return WeakScheme(
             fields.domain, fields.barriers, numerics.degree, numerics.petsc_options, numerics.memory_limit

@@ -8,21 +8,21 @@ from typing import Any
 
 import numpy as np
 
-from wolbfem.domain.aggregation import aggregate
-from wolbfem.models.base import has_own_form
+from wolbfem.core.control.risk import Mean
+from wolbfem.core.mesh.aggregation import aggregate
 from wolbfem.problem.coefficients import Coefficients, coefficients_of
 from wolbfem.problem.definition import ControlProblem, Numerics
 from wolbfem.problem.discretization import Discretization, make_scheme
 from wolbfem.problem.logged import total_density
 from wolbfem.problem.mesh_fields import MeshFields, aggregated_fields, evaluate_fields
 from wolbfem.problem.mesh_sizes import choose_mesh_sizes, typical_cell_size
-from wolbfem.problem.risk import Mean
 from wolbfem.problem.time_steps import choose_time_steps
 from wolbfem.problem.uncertainty import OPTIMIZER_STREAM
 from wolbfem.support.arrays import Array
 from wolbfem.support.log import Notes
 from wolbfem.support.parallel import SELF, Comm, shared_failure
 from wolbfem.support.teams import Teams
+from wolbfem.wolbachia.model import has_own_form
 
 Peak = Callable[[MeshFields], Array]  # the densest release that the time steps must resolve, on any mesh
 _FIRST_DRAWS = 16  # as many as are solved side by side in single precision, and enough to tell basins apart

@@ -4,18 +4,18 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from wolbfem.models.system import System
-from wolbfem.models.wolbachia import MODELS, TwoCompartment
-from wolbfem.problem.nodes import Nodes, mean_over
-from wolbfem.solve.equation import Run, values_at
+from wolbfem.core.mesh.nodes import Nodes, mean_over
+from wolbfem.core.pde.equation import Run, values_at
+from wolbfem.core.pde.system import System
+from wolbfem.wolbachia.equations import MODELS, TwoCompartment
 
 if TYPE_CHECKING:
-    from wolbfem.theory.kinetics import Kinetics
+    from wolbfem.wolbachia.theory.kinetics import Kinetics
 
 
 def mean_kinetics(system: System, run: Run, nodes: Nodes) -> "tuple[Kinetics, float] | None":
     """f and g, and D, with every field at its mean and no season. Of systems, only two compartments have them."""
-    from wolbfem.theory.kinetics import Kinetics
+    from wolbfem.wolbachia.theory.kinetics import Kinetics
 
     if isinstance(system.model, TwoCompartment):
         system = System.of_builtin(MODELS["reduced"])

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from wolbfem.core.pde.equation import LoggedMap
 from wolbfem.problem.spreading import Spreading
 from wolbfem.problem.table_points import TablePoints
-from wolbfem.solve.equation import LoggedMap
 from wolbfem.support.arrays import Array, Indices
 
 

@@ -7,22 +7,22 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from wolbfem.domain.aggregation import Aggregation
-from wolbfem.domain.barriers import Barrier, crosses_mesh, quadrature_factors
-from wolbfem.domain.domain import Domain
-from wolbfem.domain.fields import Fields
-from wolbfem.domain.probes import Probes
-from wolbfem.models.system import System
-from wolbfem.optimizers.feasible import Feasible
+from wolbfem.core.control.feasible import Feasible
+from wolbfem.core.mesh.aggregation import Aggregation
+from wolbfem.core.mesh.barriers import Barrier, crosses_mesh, quadrature_factors
+from wolbfem.core.mesh.domain import Domain
+from wolbfem.core.mesh.nodes import Aggregates, Nodes
+from wolbfem.core.mesh.probes import Probes
+from wolbfem.core.pde.equation import LoggedMap, Run, values_at
+from wolbfem.core.pde.split.diffusion import Propagator
+from wolbfem.core.pde.system import System
 from wolbfem.problem.coefficients import Coefficients, coefficients_of, steady_front_length, with_capacity
 from wolbfem.problem.definition import ControlProblem, ReleaseLimits
+from wolbfem.problem.fields import Fields
 from wolbfem.problem.logged import as_logged_map, logged_maps
-from wolbfem.problem.nodes import Aggregates, Nodes
 from wolbfem.problem.parameter_fields import Operators, evaluate_parameters
 from wolbfem.problem.spreading import Spreading, diffusing
 from wolbfem.scenario.values import NOT_NEGATIVE
-from wolbfem.solve.equation import LoggedMap, Run, values_at
-from wolbfem.solve.split.diffusion import Propagator
 from wolbfem.support.arrays import Array
 from wolbfem.support.errors import InputError
 from wolbfem.support.log import Notes

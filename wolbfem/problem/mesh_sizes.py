@@ -4,13 +4,13 @@ from collections.abc import Callable
 
 import numpy as np
 
-from wolbfem.domain.domain import Domain
-from wolbfem.models.scales import front_length
+from wolbfem.core.mesh.domain import Domain
 from wolbfem.problem.coefficients import scales_over
 from wolbfem.problem.definition import ControlProblem, ParameterSet
 from wolbfem.problem.mesh_fields import MeshFields
 from wolbfem.problem.uncertainty import SIZING_STREAM
 from wolbfem.support.parallel import SELF
+from wolbfem.wolbachia.scales import front_length
 
 # By dimension, in front lengths: sizes that give J to about 0.15%, and that still rank plans rightly in the search.
 _MESH_SIZES = {1: (1 / 12, 1 / 3), 2: (1 / 4, 0.6), 3: (1 / 2.5, 1.0)}

@@ -4,19 +4,19 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from wolbfem.domain.barriers import Barrier, with_barriers
-from wolbfem.domain.domain import Domain
-from wolbfem.domain.fields import Fields
-from wolbfem.domain.operator import Laplacian
-from wolbfem.domain.small_cells import with_capped_conductances
-from wolbfem.models.system import System
+from wolbfem.core.mesh.barriers import Barrier, with_barriers
+from wolbfem.core.mesh.domain import Domain
+from wolbfem.core.mesh.operator import Laplacian
+from wolbfem.core.mesh.small_cells import with_capped_conductances
+from wolbfem.core.pde.equation import Run
+from wolbfem.core.pde.resolvent import Resolvent
+from wolbfem.core.pde.system import System
 from wolbfem.problem.coefficients import steady_front_length, with_capacity
 from wolbfem.problem.definition import ParameterSet
+from wolbfem.problem.fields import Fields
 from wolbfem.scenario.fields import DataFile, FieldSpec, Regions
 from wolbfem.scenario.formula import Formula
 from wolbfem.scenario.values import ANY_SIGN, POSITIVE, SHARE
-from wolbfem.solve.equation import Run
-from wolbfem.solve.resolvent import Resolvent
 from wolbfem.support.arrays import Array
 from wolbfem.support.log import Notes
 from wolbfem.support.parallel import largest, least, total

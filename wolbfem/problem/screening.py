@@ -5,10 +5,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from wolbfem.optimizers.objective import Counts
+from wolbfem.core.control.objective import Counts
+from wolbfem.core.pde.batch import Batch
+from wolbfem.core.pde.evolution import Task
 from wolbfem.problem.discretization import FLOAT_LANES, Discretization
-from wolbfem.solve.batch import Batch
-from wolbfem.solve.evolution import Task
 from wolbfem.support.arrays import Array
 
 

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from wolbfem.domain.domain import Domain
-from wolbfem.domain.operator import Laplacian
-from wolbfem.domain.probes import Probes
-from wolbfem.solve.split.diffusion import Diffusion, Propagator
+from wolbfem.core.mesh.domain import Domain
+from wolbfem.core.mesh.operator import Laplacian
+from wolbfem.core.mesh.probes import Probes
+from wolbfem.core.pde.split.diffusion import Diffusion, Propagator
 from wolbfem.support.arrays import Array, Indices
 from wolbfem.support.parallel import reduced
 

@@ -5,12 +5,12 @@ from typing import cast
 
 import numpy as np
 
+from wolbfem.core.mesh.nodes import Strip
+from wolbfem.core.pde.equation import LoggedMap
+from wolbfem.core.pde.split.scheme import SplitScheme
 from wolbfem.problem.coefficients import Coefficients
 from wolbfem.problem.definition import Numerics
 from wolbfem.problem.discretization import Discretization
-from wolbfem.problem.nodes import Strip
-from wolbfem.solve.equation import LoggedMap
-from wolbfem.solve.split.scheme import SplitScheme
 from wolbfem.support.arrays import Array
 from wolbfem.support.parallel import Comm
 

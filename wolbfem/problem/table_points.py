@@ -5,14 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from wolbfem.domain.barriers import Barrier
-from wolbfem.domain.domain import Domain
-from wolbfem.domain.probes import Probes, locate
-from wolbfem.scenario.tables.table import listing
+from wolbfem.core.mesh.barriers import Barrier
+from wolbfem.core.mesh.domain import Domain
+from wolbfem.core.mesh.probes import Probes, locate
 from wolbfem.support.arrays import Array, Indices
 from wolbfem.support.errors import InputError
 from wolbfem.support.log import Notes
 from wolbfem.support.parallel import largest
+from wolbfem.towns.tables.table import listing
 
 
 @dataclass(frozen=True)

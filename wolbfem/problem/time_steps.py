@@ -6,9 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from wolbfem.core.pde.schedule import TimeSteps, Timing
 from wolbfem.problem.coefficients import Coefficients
 from wolbfem.problem.definition import Numerics
-from wolbfem.solve.schedule import TimeSteps, Timing
 from wolbfem.support.arrays import TINY, Array
 from wolbfem.support.parallel import largest
 

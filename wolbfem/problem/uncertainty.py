@@ -9,12 +9,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import expit, logit, ndtri
 
-from wolbfem.domain.operator import Edges
-from wolbfem.domain.patchy import GaussianField
-from wolbfem.models.system import System
+from wolbfem.core.mesh.operator import Edges
+from wolbfem.core.mesh.patchy import GaussianField
+from wolbfem.core.pde.equation import Run
+from wolbfem.core.pde.system import System
 from wolbfem.problem.coefficients import scaled, with_capacity
 from wolbfem.scenario.uncertainty import SHARE_PARAMETERS, Factor, Interval
-from wolbfem.solve.equation import Run
 from wolbfem.support.arrays import Array, Indices
 
 Z95 = float(ndtri(0.95))  # a range's ends lie this many standard deviations from its middle

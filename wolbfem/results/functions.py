@@ -9,7 +9,7 @@ from mpi4py import MPI  # noqa: F401  (loads libmpi for DOLFINx)
 import dolfinx
 import numpy as np
 
-from wolbfem.domain.domain import Domain
+from wolbfem.core.mesh.domain import Domain
 from wolbfem.results.maps import COEFFICIENTS, FUNCTIONS, STATES, saved_frame
 from wolbfem.results.shared_maps import SharedMaps
 from wolbfem.scenario.calendar import days_from

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from wolbfem.domain.cells import CellMesh
-from wolbfem.domain.interpolation import interpolation
+from wolbfem.core.mesh.cells import CellMesh
+from wolbfem.core.mesh.interpolation import interpolation
 from wolbfem.results.raster import Raster
 from wolbfem.support.arrays import Array
 from wolbfem.support.errors import InputError

@@ -13,9 +13,9 @@ import basix.ufl
 import dolfinx
 import numpy as np
 
-from wolbfem.domain.cells import Boundaries, CellMesh
-from wolbfem.domain.domain import Domain
-from wolbfem.domain.functions import FunctionField
+from wolbfem.core.mesh.cells import Boundaries, CellMesh
+from wolbfem.core.mesh.domain import Domain
+from wolbfem.core.mesh.functions import FunctionField
 from wolbfem.results.stored import Arrays
 from wolbfem.support.parallel import Comm
 

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from wolbfem.domain.cells import CellMesh
-from wolbfem.domain.interpolation import CellSearch, rounding_distance
+from wolbfem.core.mesh.cells import CellMesh
+from wolbfem.core.mesh.interpolation import CellSearch, rounding_distance
 from wolbfem.results.maps import Maps, refuse_far_points
 from wolbfem.results.stored import Arrays, arrays_of, maps_from, mesh_from
 from wolbfem.support.arrays import Array, Indices

@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 import scipy.sparse
 
-from wolbfem.domain.cells import CellMesh
+from wolbfem.core.mesh.cells import CellMesh
 from wolbfem.support.arrays import Array, Indices, Mask
 
 _SLACK = 1e-9  # of a pixel: a centre on the edge between two triangles must not fall through rounding

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from wolbfem.domain.domain import Domain
+from wolbfem.core.mesh.domain import Domain
 from wolbfem.results import stored
 from wolbfem.results.contents import Contents
 from wolbfem.results.export.paraview import write_pieces

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse
 
-from wolbfem.domain.cells import CellMesh, set_keys
+from wolbfem.core.mesh.cells import CellMesh, set_keys
 from wolbfem.results.maps import Maps
 from wolbfem.support.arrays import Array, Indices
 from wolbfem.support.parallel import Comm, least, total

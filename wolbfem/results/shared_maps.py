@@ -7,7 +7,7 @@ from typing import Any
 
 from mpi4py.util import pkl5
 
-from wolbfem.domain.cells import CellMesh
+from wolbfem.core.mesh.cells import CellMesh
 from wolbfem.results import stored
 from wolbfem.results.maps import COEFFICIENTS, STATES, Maps
 from wolbfem.results.parts import Parts

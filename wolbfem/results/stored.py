@@ -13,11 +13,11 @@ from typing import Any
 
 import numpy as np
 
-from wolbfem.domain.cells import CellMesh
+from wolbfem.core.mesh.cells import CellMesh
 from wolbfem.results.maps import Maps, Place, QuadraticStates, from_nodal, named_under
 from wolbfem.scenario.schema import MESH_SUFFIXES
-from wolbfem.scenario.text import read_text
 from wolbfem.support.errors import InputError
+from wolbfem.support.text import read_text
 
 FORMAT_VERSION, FORMAT_WITH_PARTS = 1, 2  # only a result in parts is beyond a reader of the first
 FIELDS, SAMPLE, PARTS, OBJECTS = "fields.npz", "sample.npz", "parts", "dolfinx.npz"

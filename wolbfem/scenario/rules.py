@@ -22,10 +22,10 @@ from wolbfem.scenario.schema import (
     Settings,
 )
 from wolbfem.scenario.section import Fault, given_in
-from wolbfem.scenario.text import file_fault
 from wolbfem.scenario.uncertainty import Factor, Interval
 from wolbfem.scenario.units import Powers, Quantity, dimension_fault, unit_name, written
 from wolbfem.scenario.values import DIFFUSIVITY, PLAIN
+from wolbfem.support.text import file_fault
 
 _ROUNDING = 1e-12  # relative; dates that meet exactly may miss by this much once their units are converted
 _GIS_KEYS = ("select", "exclude", "layer", "names", "crs", "buffer", "water", "streets")  # of [domain]

@@ -14,12 +14,12 @@ from wolbfem.scenario.formula import Formula
 from wolbfem.scenario.parameters import NO_PARAMETERS, Parameters, unknown_parameters
 from wolbfem.scenario.schema import REPEATED_SECTIONS, SECTIONS, Settings
 from wolbfem.scenario.section import given_in
-from wolbfem.scenario.text import read_text
 from wolbfem.scenario.toml import parse_toml
 from wolbfem.scenario.uncertainty import Factor, Interval
 from wolbfem.scenario.units import Quantity
 from wolbfem.scenario.validation import normalise, override, refuse, validate
 from wolbfem.support.errors import InputError
+from wolbfem.support.text import read_text
 
 MAX_BYTES = 5_000_000  # far more than anyone types; a larger file is data that was named by mistake
 

@@ -12,7 +12,7 @@ from xml.sax.saxutils import quoteattr
 
 import numpy as np
 
-from wolbfem.domain.cells import CellMesh
+from wolbfem.core.mesh.cells import CellMesh
 from wolbfem.results.contents import Summary, calendar_date
 from wolbfem.results.maps import Maps
 from wolbfem.support.arrays import Array

@@ -17,7 +17,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import PathPatch
 from matplotlib.path import Path
 
-from wolbfem.domain.cells import CellMesh
+from wolbfem.core.mesh.cells import CellMesh
 from wolbfem.results.maps import Maps
 from wolbfem.results.report.basemap import LOOKS, Basemap, Window, scale_bar
 from wolbfem.results.report.layers import FAINT, Layer, is_flat, palette, shades

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import matplotlib as mpl
 import numpy as np
 
-from wolbfem.domain.cells import CellMesh
+from wolbfem.core.mesh.cells import CellMesh
 from wolbfem.results.contents import HECTARE, Summary
 from wolbfem.results.maps import Maps
 from wolbfem.results.report import phrases

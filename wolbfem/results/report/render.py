@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from wolbfem.domain.cells import CellMesh
+from wolbfem.core.mesh.cells import CellMesh
 from wolbfem.results.export.paraview import grid_of
 from wolbfem.support.arrays import Array
 from wolbfem.support.isolation import Crash, in_own_process

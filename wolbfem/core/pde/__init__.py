@@ -1,0 +1,1 @@
+"""From a PDE in UFL to its states, adjoints and Hessian actions, for a batch of runs."""

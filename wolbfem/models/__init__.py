@@ -1,1 +1,0 @@
-"""The equations and objectives, each written once, in UFL."""

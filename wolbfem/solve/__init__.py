@@ -1,1 +1,0 @@
-"""Time stepping, the adjoint and Hessian actions. Knows no biology."""

@@ -1,0 +1,1 @@
+"""The application to Wolbachia: its models, their theory, and the starts that follow from their fronts."""
