@@ -152,7 +152,7 @@ def _ours(dimension: int, changes: dict[str, Any], reference: float) -> tuple[Ca
 
     steps, error = fewest_steps(value, reference)
     problem, plan = forward_case(dimension, steps, changes)
-    taken = problem._objective.batch.schedule.step_count
+    taken = problem._objective.schedule.step_count
     return functools.partial(problem.gradient, plan), len(plan), f"{taken} steps, error {error:.3%}"
 
 

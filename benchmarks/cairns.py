@@ -11,9 +11,9 @@ import numpy as np
 
 import wolbfem
 from benchmarks.common import Row
-from wolbfem.core.pde.system import System
 from wolbfem.support.parallel import WORLD
 from wolbfem.wolbachia.equations import MODELS
+from wolbfem.wolbachia.system import ModelSystem
 from wolbfem.wolbachia.theory.kinetics import Kinetics
 
 CUTS = ("2013-05-31", "2013-07-31", "2013-09-30", "2013-11-30")
@@ -45,7 +45,7 @@ def fitted(folder: Path, cut: str) -> wolbfem.Result:
 
 def straight_front_speeds(result: wolbfem.Result) -> np.ndarray:
     """The 5%, 50% and 95% points, in metres a year."""
-    system, speeds = System.of_builtin(MODELS["reduced"]), []
+    system, speeds = ModelSystem.of_builtin(MODELS["reduced"]), []
     for sample in result.tables["samples"][:_SPEED_SAMPLES]:
         kinetics = Kinetics.of(system, {**_FIXED, **sample, "capacity_curvature": 0.0})
         speeds.append(kinetics.front_speed(sample["diffusion"]))

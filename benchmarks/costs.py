@@ -8,7 +8,7 @@ import numpy as np
 
 import wolbfem
 from benchmarks.common import Row, forward_case, launched, seconds, seconds_of_each
-from wolbfem.core.pde.split.evolution import SplitEvolution
+from wolbfem.core.pde.split.stepper import SplitStepper
 from wolbfem.support.arrays import Array
 
 _DEMOS = Path(__file__).parents[1] / "demos"
@@ -24,11 +24,11 @@ def _over_forward(kind: str) -> Row:
 
 def _over_linear_solves(method: str) -> Row:
     problem, plan = forward_case(2, 36, {"solver.diffusion": method})
-    (evolution,), state = problem._objective.batch.evolutions, plan.copy()
-    assert isinstance(evolution, SplitEvolution)
+    stepper, state = problem._objective._batch().evolutions[0].stepper, plan.copy()
+    assert isinstance(stepper, SplitStepper)
 
     def diffuse_both_ways() -> None:
-        for stage in 2 * evolution._bound:
+        for stage in 2 * stepper._bound:
             for _, propagate in stage.propagators:
                 propagate(state)
 

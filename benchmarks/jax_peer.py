@@ -16,7 +16,6 @@ import numpy as np
 
 import wolbfem
 from benchmarks.common import Row, banded_release, fewest_steps, g_inverse, in_new_job, seconds_of_each, town_scenario
-from wolbfem.core.pde.evolution import Task
 from wolbfem.problem.coefficients import scaled
 from wolbfem.support.arrays import Array
 
@@ -99,18 +98,16 @@ def _our_batches(town: str, with_draws: bool, lattice: bool) -> tuple[Callable[.
     def batch(steps: int, single_precision: bool = False) -> Any:
         time_steps = replace(discretization.time_steps, step=_HORIZON / steps)
         schedule = replace(discretization, time_steps=time_steps).schedule()
-        return discretization.batch(runs, Task(schedule), single_precision)
+        return discretization.evaluator(runs, schedule, single_precision)
 
     return batch, banded_release(*problem.x[:2])[None]
 
 
 def _ours(town: str, with_draws: bool, lattice: bool, single_precision: bool) -> Contender:
     batch, plan = _our_batches(town, with_draws, lattice)
-    converged = batch(_CONVERGED_STEPS).values(plan).mean()
-    steps, error = fewest_steps(
-        lambda steps: batch(steps, single_precision).values(plan).mean(), converged, range(60, 400, 10)
-    )
-    return Contender(functools.partial(batch(steps, single_precision).gradients, plan), steps, error)
+    converged = batch(_CONVERGED_STEPS).value(plan)
+    steps, error = fewest_steps(lambda steps: batch(steps, single_precision).value(plan), converged, range(60, 400, 10))
+    return Contender(functools.partial(batch(steps, single_precision).gradient, plan), steps, error)
 
 
 def _theirs(town: str, with_draws: bool) -> list[Contender]:

@@ -8,8 +8,9 @@ from helpers import changed, scenario
 
 import wolbfem
 from wolbfem import InputError
-from wolbfem.core.pde import system
-from wolbfem.wolbachia.fingerprint import fingerprints, legacy_fingerprint
+from wolbfem.wolbachia import system
+from wolbfem.wolbachia.legacy_fingerprint import legacy_fingerprint
+from wolbfem.wolbachia.system import model_fingerprints
 
 LINE = scenario(domain__mesh_size=1, time__horizon=8, time__step=2, release__density=0.01)
 PLANNED = changed(LINE, release__budget=0.3, release__max_density=0.04, optimizer__starts=0, optimizer__tolerance=0.1)
@@ -39,14 +40,16 @@ def variant(**attributes):
     ],
 )
 def test_each_part_of_a_model_belongs_to_its_fingerprints(name, value):
-    assert fingerprints(variant()) == fingerprints(Harvested()) != fingerprints(variant(**{name: value}))
+    assert (
+        model_fingerprints(variant()) == model_fingerprints(Harvested()) != model_fingerprints(variant(**{name: value}))
+    )
 
 
 def test_fingerprints_do_not_follow_the_order_of_the_symbols(monkeypatch):
     models = [Harvested(), wolbfem.TwoCompartment()]
-    before = [*map(fingerprints, models)]
-    monkeypatch.setattr(system, "_SYMBOLS", system._SYMBOLS[::-1])
-    assert [*map(fingerprints, models)] == before
+    before = [*map(model_fingerprints, models)]
+    monkeypatch.setattr(system, "BUILT_IN_PARAMETERS", system.BUILT_IN_PARAMETERS[::-1])
+    assert [*map(model_fingerprints, models)] == before
 
 
 def test_the_legacy_fingerprint_is_that_of_the_released_files():

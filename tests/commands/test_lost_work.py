@@ -15,7 +15,7 @@ from helpers import changed, on_file, scenario, square, summary_in, town
 
 import wolbfem
 from wolbfem import InputError, SolverError
-from wolbfem.core.control.reduced_functional import RiskObjective
+from wolbfem.core.control.reduced_functional import ReducedFunctional
 
 QUICK = {"time__horizon": 4, "time__step": 1, "optimizer__starts": 0, "optimizer__tolerance": 0.1}
 PLAN = {"release__budget": 0.2, "release__max_density": 0.05, **QUICK}
@@ -97,7 +97,7 @@ def test_a_full_disk_is_named_and_spares_the_saved_state(tmp_path, monkeypatch):
 def pressing(monkeypatch, caplog):
     """Ctrl-C is pressed so many times in the third gradient, which TAO has asked for."""
     caplog.set_level(logging.INFO, "wolbfem")
-    gradient, calls, presses = RiskObjective.gradient, [], []
+    gradient, calls, presses = ReducedFunctional.gradient, [], []
 
     def interrupted(*arguments):
         calls.append(1)
@@ -105,7 +105,7 @@ def pressing(monkeypatch, caplog):
             os.kill(os.getpid(), signal.SIGINT)
         return gradient(*arguments)
 
-    monkeypatch.setattr(RiskObjective, "gradient", interrupted)
+    monkeypatch.setattr(ReducedFunctional, "gradient", interrupted)
     handler = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
     yield lambda count: presses.extend(range(count))
     signal.signal(signal.SIGINT, handler)

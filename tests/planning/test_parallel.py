@@ -45,18 +45,18 @@ ONE_RANK_FAILS = """
 import wolbfem
 from mpi4py import MPI
 from helpers import scenario
-from wolbfem.core.pde.split.evolution import SplitEvolution as Evolution
+from wolbfem.core.pde.functional import Expressions
 
 if MPI.COMM_WORLD.rank == 1:
-    Evolution.cost = lambda *_: 1 / 0
+    Expressions.integral = lambda *_: 1 / 0
 wolbfem.simulate(scenario(release__density=0.02))
 """
 COPIES_DIFFER = """
-from wolbfem.core.pde.split.evolution import SplitEvolution as Evolution
+from wolbfem.core.pde.functional import Expressions
 
-exact = Evolution.cost
+exact = Expressions.integral
 if MPI.COMM_WORLD.rank == 1:
-    Evolution.cost = lambda self, *at: exact(self, *at) * (1 + 1e-7 * (self.comm.size == 1))
+    Expressions.integral = lambda self, *at: exact(self, *at) * (1 + 1e-7 * (self._stepper.comm.size == 1))
 summary = wolbfem.least_budget(scenario(release__max_density=0.04, objective__target=0.4, optimizer__starts=4)).summary
 answer = MPI.COMM_WORLD.allgather([summary["least_budget"], summary["mean_infected"]])
 """

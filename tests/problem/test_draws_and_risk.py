@@ -78,7 +78,7 @@ def test_the_derivatives_of_a_risk_pass_taylor_tests(risk):
     objective, nodes = discretization.objective(), discretization.fields.nodes
     plan, change = 0.06 * np.exp(-(nodes.x[:1] ** 2) / 144), 0.02 * np.cos(nodes.x[:1] / 3)
     value, gradient = objective.gradient(plan)
-    assert value > objective.run_values(plan).mean()
+    assert value > objective.quantities(plan).mean()
     slope, curvature = nodes.integral(gradient * change), nodes.integral(objective.hessian(plan, change) * change)
     sizes = np.array([0.02, 0.01, 0.005])
     remainders = np.array([objective.value(plan + size * change) for size in sizes]) - value - sizes * slope

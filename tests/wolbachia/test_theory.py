@@ -7,8 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import wolbfem
-from wolbfem.core.pde.system import System
 from wolbfem.wolbachia.equations import MODELS
+from wolbfem.wolbachia.system import ModelSystem
 from wolbfem.wolbachia.theory.bubbles import bubble, cheapest_bubble
 from wolbfem.wolbachia.theory.kinetics import Kinetics
 
@@ -27,7 +27,7 @@ INCOMPATIBILITIES = st.floats(1e-3, 1) | st.floats(-16, -1).map(lambda power: 1 
 
 def kinetics(**changes):
     return Kinetics.of(
-        System.of_builtin(MODELS["reduced"]), TABLE | {"capacity_curvature": 0.0, "transmission": 1.0} | changes
+        ModelSystem.of_builtin(MODELS["reduced"]), TABLE | {"capacity_curvature": 0.0, "transmission": 1.0} | changes
     )
 
 

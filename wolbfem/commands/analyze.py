@@ -24,7 +24,7 @@ from wolbfem.scenario.scenario import Scenario
 from wolbfem.support.arrays import Array
 from wolbfem.support.parallel import WORLD, Comm, largest, least
 from wolbfem.support.stopping import Clock
-from wolbfem.wolbachia.model import Model, has_own_form
+from wolbfem.wolbachia.model import Model, has_own
 from wolbfem.wolbachia.theory.bubbles import bubble, cheapest_bubble
 from wolbfem.wolbachia.theory.kinetics import Kinetics
 from wolbfem.wolbachia.theory.uniform import mode_curvature
@@ -66,7 +66,7 @@ def _analysis(inputs: Inputs, clock: Clock) -> Result:
         facts |= _thresholds(*kinetics) | _bubbles(fields, *kinetics)
         if system.size > 1 or _varies(discretization):
             notes.add("Thresholds, speed and bubbles are those of the one-field model, with every field at its mean.")
-        if has_own_form(system.model):
+        if has_own(system.model, "form"):
             notes.add("Thresholds, speed and bubbles follow from the model's reaction and D, not from its own form.")
     else:
         notes.add("Thresholds, speed and bubbles are defined only for a model of one field.")
@@ -85,8 +85,11 @@ def _even(fields: MeshFields) -> Array:
 
 def _varies(discretization: Discretization) -> bool:
     """Whether the model differs from place to place, or from time to time."""
-    run, used = discretization.fields.sets[0], {"diffusion", *discretization.system.used_parameters}
-    return bool(run.season) or "t" in used or any(np.ndim(run.values.get(name, 0.0)) for name in used)
+    run, used = (
+        discretization.fields.sets[0],
+        {"diffusion", *discretization.system.scale_parameters, *discretization.system.program("cost").symbols},
+    )
+    return bool(run.modulation) or "t" in used or any(np.ndim(run.values.get(name, 0.0)) for name in used)
 
 
 def _thresholds(kinetics: Kinetics, diffusion: float) -> dict[str, Any]:
@@ -133,7 +136,7 @@ def _uniform(discretization: Discretization, even: Array, kinetics: tuple[Kineti
     if not (kinetics and _is_the_papers(discretization, even)):
         return facts
     density, weight = largest(fields.comm, even), largest(fields.comm, fields.weight)
-    survival, horizon = fields.sets[0].survival, discretization.timing.horizon
+    survival, horizon = fields.sets[0].values["survival"], discretization.timing.horizon
 
     def along(decay: float, sign: float = 1.0) -> float:
         return weight * survival**2 * mode_curvature(kinetics[0], survival * density, horizon, decay, sign)
@@ -148,7 +151,7 @@ def _is_the_papers(discretization: Discretization, even: Array) -> bool:
     """Whether the state stays uniform under one instant release, as the formula by eigenmodes assumes."""
     fields, timing = discretization.fields, discretization.timing
     is_uniform = [least(fields.comm, f) >= _UNIFORM * largest(fields.comm, f) for f in (even, fields.weight)]
-    is_wild = largest(fields.comm, fields.sets[0].initial_share) == 0
+    is_wild = largest(fields.comm, fields.sets[0].values["initial_infected"]) == 0
     is_one_release = timing.dates == (0,) and not (timing.duration or timing.logged_dates) and timing.since is None
     is_one_field = discretization.system.size == len(fields.sets) == 1
     return all(is_uniform) and is_wild and is_one_release and is_one_field and not _varies(discretization)

@@ -97,7 +97,9 @@ def _fitted_rows(everything: Observations, until: float | None) -> Observations:
 def _check_releases(inputs: Inputs, fields: MeshFields, last_collection: float) -> None:
     timing, is_planned = inputs.problem.timing, largest(fields.comm, fields.given_plan()) > 0
     dates = (*timing.logged_dates, *(timing.dates if is_planned else ()))
-    if min(dates, default=np.inf) >= last_collection and not largest(fields.comm, fields.sets[0].initial_share):
+    if min(dates, default=np.inf) >= last_collection and not largest(
+        fields.comm, fields.sets[0].values["initial_infected"]
+    ):
         raise InputError(
             "traps.file: no collection to be fitted comes after a release, so the counts can teach nothing. Check the "
             "dates, and traps.until."

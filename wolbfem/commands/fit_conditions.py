@@ -14,8 +14,9 @@ from wolbfem.scenario.scenario import tables_of
 from wolbfem.scenario.schema import Settings
 from wolbfem.scenario.section import canonical
 from wolbfem.wolbachia.equations import MODELS
-from wolbfem.wolbachia.fingerprint import fingerprints, legacy_fingerprint
+from wolbfem.wolbachia.legacy_fingerprint import legacy_fingerprint
 from wolbfem.wolbachia.model import Model, own_parameters
+from wolbfem.wolbachia.system import model_fingerprints
 
 _DIGITS = 9  # a value in other units differs in later ones
 _MEASURE_DIGITS = 4  # of a domain's measure, which two meshes of it share
@@ -39,7 +40,7 @@ def conditions_of(settings: Settings, model: Model | None, source: Source, fitte
         given |= {"release.log_radius": settings.release.log_radius, "release.duration": settings.release.duration}
     model = model or MODELS[settings.model.kind]
     # The defaults of its parameters are among the values above, and its outputs change no fit.
-    parts = {name: text for name, text in fingerprints(model).items() if name not in ("parameters", "outputs")}
+    parts = {name: text for name, text in model_fingerprints(model).items() if name not in ("parameters", "outputs")}
     given |= {_MODEL: parts, _LEGACY_MODEL: legacy_fingerprint(model)}
     given |= {"time.start": settings.time.start, _LOG: bool(settings.release.log)}
     return {key: _described(value) for key, value in given.items()}

@@ -19,8 +19,9 @@ from wolbfem.planning.restart import COMPANION_FILES, FUNCTION_VALUES, LATTICE, 
 from wolbfem.scenario.scenario import with_defaults
 from wolbfem.scenario.schema import Settings
 from wolbfem.support.parallel import total
-from wolbfem.wolbachia.fingerprint import fingerprints, legacy_fingerprint
+from wolbfem.wolbachia.legacy_fingerprint import legacy_fingerprint
 from wolbfem.wolbachia.model import Model
+from wolbfem.wolbachia.system import model_fingerprints
 
 # Keys that change no finished result. A sweep's swept values have a place of their own in its identity.
 _INCIDENTAL = ("limits.", "sweep.", "solver.memory_limit", "optimizer.time_limit", "optimizer.max_evaluations")
@@ -53,7 +54,7 @@ def identity(
     if settings.domain.is_gis and settings.domain.lattice:  # a state that does not name it has none
         keys[LATTICE] = "true"
     if model:
-        keys |= {MODEL_PART + name: text for name, text in fingerprints(model).items()}
+        keys |= {MODEL_PART + name: text for name, text in model_fingerprints(model).items()}
         keys[LEGACY_MODEL] = legacy_fingerprint(model, linear_cost, seasonal)
     if user_mesh:
         keys["the content of domain.mesh"] = user_mesh.digest()[:_DIGEST_LENGTH]

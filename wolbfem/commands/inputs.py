@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -15,14 +15,12 @@ from wolbfem.commands.input_files import input_files
 from wolbfem.commands.places import open_barriers, open_release_log
 from wolbfem.commands.priors import open_uncertainty
 from wolbfem.core.control.risk import risk_measure
-from wolbfem.core.pde.equation import Season
+from wolbfem.core.pde.equation import Modulation
 from wolbfem.core.pde.schedule import Timing
-from wolbfem.core.pde.system import System
-from wolbfem.core.pde.weak_form import notes_on_form
 from wolbfem.problem.accuracy import with_sound_scheme
 from wolbfem.problem.definition import ControlProblem, Numerics, ParameterSet, ReleaseLimits
-from wolbfem.problem.hierarchy import MeshHierarchy
-from wolbfem.problem.source import open_source
+from wolbfem.problem.hierarchy import MeshHierarchy, needs_weak_scheme
+from wolbfem.problem.source import Source, open_source
 from wolbfem.problem.uncertainty import Uncertainty
 from wolbfem.results.result import Result
 from wolbfem.scenario.fields import FieldSpec
@@ -36,9 +34,10 @@ from wolbfem.scenario.section import given_in
 from wolbfem.scenario.validation import refuse
 from wolbfem.support.errors import InputError
 from wolbfem.support.log import Notes, log, stage
-from wolbfem.support.parallel import Comm
+from wolbfem.support.parallel import Comm, shared_failure
 from wolbfem.wolbachia.equations import MODELS
-from wolbfem.wolbachia.model import Model, has_own_form, notes_on_parameters, own_parameters
+from wolbfem.wolbachia.model import BUILT_IN_PARAMETERS, Model, notes_on_parameters, own_parameters
+from wolbfem.wolbachia.system import ModelSystem
 
 _PARAMETER_KEYS = (
     *("diffusion", "capacity", "death_rate", "death_ratio"),
@@ -106,9 +105,12 @@ def open_inputs(
     logged, logged_dates = open_release_log(settings, source, comm, notes)
     uncertainty, middle_values = open_uncertainty(settings, model, source, comm, notes)
     sets = _parameter_sets(settings, model, middle_values)
-    system = system_of(settings.model.kind, model, linear_cost, any(parameters.season for parameters in sets))
-    fields = {name for each in sets for name, value in each.values.items() if not isinstance(value, float)}
-    notes.add(*notes_on_form(system.model, system.parameter_names, fields, source.dimension, settings.solver.degree))
+    varying = {name for each in sets for name, value in each.values.items() if not isinstance(value, float)}
+    varying |= {unknown.name for unknown in uncertainty.unknowns if unknown.patches} if uncertainty else set()
+    uniform, is_seasonal = sets[0].values.keys() - varying, any(parameters.season for parameters in sets)
+    with shared_failure(comm):
+        system = system_of(settings.model.kind, model, source, uniform, linear_cost, is_seasonal)
+        notes.add(*system.notes(settings.solver.degree))
     notes.add(*_notes_on_unused_unknowns(system, uncertainty))
     problem = ControlProblem(
         system,
@@ -124,19 +126,23 @@ def open_inputs(
         logged,
         settings.release.log_radius,
     )
-    hierarchy = MeshHierarchy(problem, _numerics(settings, model, notes), comm)
+    hierarchy = MeshHierarchy(problem, _numerics(settings, system), comm)
     hierarchy = with_sound_scheme(hierarchy, settings.solver.scheme, notes)
     return Inputs(stated, settings, model, hierarchy, input_files(stated, source), notes)
 
 
-def system_of(kind: str, model: Model | None, linear_cost: bool = False, seasonal: bool = False) -> System:
-    return System(model, linear_cost, seasonal) if model else System.of_builtin(MODELS[kind], linear_cost, seasonal)
+def system_of(
+    kind: str, model: Model | None, source: Source, uniform: Collection[str], linear_cost: bool, seasonal: bool
+) -> ModelSystem:
+    if model is None and source.user_mesh is None:
+        return ModelSystem.of_builtin(MODELS[kind], source.space_dimension or source.dimension, linear_cost, seasonal)
+    return ModelSystem(model or MODELS[kind], source.ufl_domain, uniform, None, linear_cost, seasonal)
 
 
 def _parameter_sets(
     settings: Settings, model: Model | None, middle_values: Mapping[str, FieldSpec]
 ) -> tuple[ParameterSet, ...]:
-    seasons: dict[int, Season | None] = {}  # sets with one season get one function, and so share their solves
+    seasons: dict[int, Modulation | None] = {}  # sets with one season get one function, and so share their solves
 
     def parameter_set(name: str, section: ModelSection, survival: float) -> ParameterSet:
         values: dict[str, Any] = {key: getattr(section, key) for key in _PARAMETER_KEYS} | own_values(
@@ -175,14 +181,12 @@ def _release_limits(release: ReleaseSection, horizon: float) -> ReleaseLimits:
     )
 
 
-def _numerics(settings: Settings, model: Model | None, notes: Notes) -> Numerics:
-    solver, limits, is_own_form = settings.solver, settings.limits, has_own_form(model)
+def _numerics(settings: Settings, system: ModelSystem) -> Numerics:
+    solver, limits, is_own_form = settings.solver, settings.limits, needs_weak_scheme(system)
     if is_own_form and solver.scheme == "split":
         raise InputError(
             'solver.scheme: the split scheme would ignore this model\'s `form`; leave the key out, or set it to "weak"'
         )
-    if model and callable(model.form) and not is_own_form and type(model).form is not Model.form:
-        notes.add("The model's method `form` does not take (y, v, c), so it is not used as a weak form.")
     return Numerics(
         mesh_size=settings.domain.mesh_size,
         step=settings.time.step,
@@ -197,15 +201,15 @@ def _numerics(settings: Settings, model: Model | None, notes: Notes) -> Numerics
     )
 
 
-def _notes_on_unused_unknowns(system: System, uncertainty: Uncertainty | None) -> list[str]:
-    """Otherwise the odds would read as if the plan withstood the whole range. A form may use any parameter."""
-    if not uncertainty or has_own_form(system.model):
+def _notes_on_unused_unknowns(system: ModelSystem, uncertainty: Uncertainty | None) -> list[str]:
+    """Otherwise the odds would read as if the plan withstood the whole range."""
+    if not uncertainty:
         return []
-    used = {*system.used_parameters, "diffusion", *(["capacity"] if system.model.per_capacity else [])}
+    known = (*BUILT_IN_PARAMETERS, *own_parameters(system.model))
     return [
         f"uncertainty.{unknown.name}: the model does not use this parameter, so the odds say nothing of it."
         for unknown in uncertainty.unknowns
-        if unknown.name in system.parameter_names and unknown.name not in used
+        if unknown.name in known and unknown.name not in system.used
     ]
 
 

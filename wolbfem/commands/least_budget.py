@@ -41,7 +41,9 @@ def least_budget(
         restart = place.restart(inputs)
         least = find_least_budget(inputs.hierarchy, settings.optimizer, target, clock, restart, inputs.notes)
         # The result reports the model's own objective.
-        own_system = system_of(settings.model.kind, model, seasonal=inputs.problem.system.seasonal)
+        own_system = system_of(
+            settings.model.kind, model, inputs.problem.source, (), False, inputs.problem.system.seasonal
+        )
         discretization = replace(
             least.optimization.optimum.discretization, system=own_system, timing=inputs.problem.timing
         )

@@ -78,10 +78,10 @@ def _not_bistable(run: Run, is_built_in: bool) -> str:
 
 def _notes_on_season(run: Run, horizon: float) -> list[str]:
     """The reduced model holds while births are needed to keep the population at its capacity."""
-    if run.season is None:
+    if run.modulation is None:
         return []
     times = np.linspace(0, horizon, _SEASON_SAMPLES)
-    falls = -np.diff(np.log(run.season(times))) / np.diff(times)
+    falls = -np.diff(np.log(run.modulation(times))) / np.diff(times)
     death_rate = run.values["death_rate"] * min(1.0, run.values["death_ratio"])
     if falls.max() <= death_rate:
         return []

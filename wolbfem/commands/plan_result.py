@@ -11,7 +11,6 @@ from wolbfem.commands.model_notes import model_notes
 from wolbfem.commands.odds import Alternatives, add_odds, fresh_draws
 from wolbfem.commands.plan_maps import plan_maps
 from wolbfem.commands.record import recorded
-from wolbfem.core.pde.evolution import Task
 from wolbfem.core.pde.schedule import Schedule
 from wolbfem.planning.finish import Optimum
 from wolbfem.planning.optimization import Optimization
@@ -47,7 +46,7 @@ def plan_result(
     fields, schedule = discretization.fields, discretization.schedule(dates)
     inputs.notes.add(*model_notes(inputs, fields, plan))
     frames = saved_frames(schedule, inputs.settings.time.frames)
-    _, (outputs,) = discretization.batch(fields.sets[:1], Task(schedule, frames)).simulate(plan, frames, np.asarray)
+    outputs = discretization.evaluator(fields.sets[:1], schedule).simulate([plan], frames).observed[0, 0]
     times, means = schedule.times[frames], fields.weighted_mean(outputs[:, 0])
     tables: Tables = {
         "spread": [{"time": t, "mean_infected": m} for t, m in zip(times.tolist(), means.tolist(), strict=True)]
@@ -136,8 +135,7 @@ def _facts_on_stopping(inputs: Inputs, clock: Clock, summary: dict[str, Any]) ->
 def _quadratic_states(
     discretization: Discretization, schedule: Schedule, frames: list[int], plan: Array
 ) -> QuadraticStates:
-    evolution: Any = discretization.batch(discretization.fields.sets[:1], Task(schedule, frames)).evolutions[0]
-    points, outputs = evolution.outputs_at_dofs(plan, frames)
+    points, outputs = discretization.evaluator(discretization.fields.sets[:1], schedule).outputs_at_dofs(plan, frames)
     return QuadraticStates(points, dict(zip(discretization.system.output_names, outputs.swapaxes(0, 1), strict=True)))
 
 
@@ -166,7 +164,7 @@ def _resolution_facts(inputs: Inputs, discretization: Discretization, schedule: 
         "step": step,
         "steps": schedule.step_count,
         "scheme": inputs.hierarchy.numerics.scheme,
-        "diffusion_method": discretization.scheme.diffusion_method(run, step),
+        "diffusion_method": discretization.scheme.diffusion_method(discretization.equation, run, step),
         "objective_since": schedule.timing.since,
         "upper_equilibrium": upper_equilibrium(discretization, run),
         "total_weight": fields.nodes.integral(fields.weight),

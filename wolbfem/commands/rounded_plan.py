@@ -151,6 +151,6 @@ def _rules(inputs: Inputs, fields: MeshFields, spent: Array, is_given: bool) -> 
 
 def _resolving(discretization: Discretization, plan: Array) -> Discretization:
     """With steps enough for this plan's releases: a container may be far denser than what it stands for."""
-    steps, is_stiff = discretization.time_steps, discretization.system.model.stiff
+    steps, is_stiff = discretization.time_steps, discretization.system.stiff
     needed = with_release_steps(steps, discretization.runs, plan.max(axis=0), discretization.timing, is_stiff)
     return replace(discretization, time_steps=replace(needed, fast_rate=max(steps.fast_rate, needed.fast_rate)))

@@ -7,7 +7,7 @@ import numpy as np
 
 from wolbfem.core.mesh.probes import locate
 from wolbfem.core.pde.equation import Run
-from wolbfem.core.pde.evolution import Misfit, Task
+from wolbfem.core.pde.functional import Misfit
 from wolbfem.fitting.observations import Observations
 from wolbfem.fitting.prior import Prior
 from wolbfem.problem.discretization import Discretization
@@ -61,13 +61,15 @@ class ForwardModel:
             return value, np.asarray(by_places @ self._to_places)
 
         (run,) = self.prior.runs(draw[None])
-        (evolution,) = self.discretization.batch([run], Task(self.schedule, self.frames, self.prior.symbols)).evolutions
-        value, gradient = evolution.misfit_gradient(self._plan, self.frames, of_nodes)
-        return value, self.prior.pulled_back(draw, run, {name: by[0] for name, by in gradient.parameters.items()})
+        evaluator = self.discretization.evaluator([run], self.schedule)
+        value, by_symbols = evaluator.misfit_gradient(self._plan, self.frames, of_nodes, self.prior.symbols)
+        return value, self.prior.pulled_back(draw, run, by_symbols)
 
     def _simulate(self, runs: Sequence[Run], frames: Sequence[int], observe: Callable[[Array], Array]) -> Array:
         with np.errstate(all="ignore"):
-            return self.discretization.batch(runs, Task(self.schedule, frames)).simulate(self._plan, frames, observe)[1]
+            return (
+                self.discretization.evaluator(runs, self.schedule).simulate([self._plan], frames, observe).observed[0]
+            )
 
     def _at_places(self, outputs: Array) -> Array:
         return np.asarray((self._to_places @ outputs[:, 0].T).T)

@@ -7,12 +7,12 @@ import numpy as np
 
 from wolbfem.core.mesh.nodes import Nodes
 from wolbfem.core.pde.equation import Run
-from wolbfem.core.pde.evolution import DIFFUSION_FACTOR, RELATIVE_CAPACITY
-from wolbfem.core.pde.system import INITIAL_SHARE, SURVIVAL, System
+from wolbfem.core.pde.stepper import DIFFUSION_FACTOR, OPERATOR_WEIGHT
 from wolbfem.problem.uncertainty import Uncertainty, Unknown
 from wolbfem.support.arrays import Array
 from wolbfem.support.errors import InputError
 from wolbfem.support.parallel import reduced
+from wolbfem.wolbachia.system import ModelSystem
 
 _CURVATURE = "capacity_curvature"
 _MOST_COORDINATES = 3000  # each costs a run for every Gauss–Newton matrix, which is dense
@@ -21,7 +21,7 @@ _MOST_COORDINATES = 3000  # each costs a run for every Gauss–Newton matrix, wh
 @dataclass(frozen=True, eq=False)
 class Prior:
     uncertainty: Uncertainty
-    system: System
+    system: ModelSystem
     middle: Run
     nodes: Nodes
 
@@ -53,29 +53,25 @@ class Prior:
         if unknown.name == "diffusion":
             return ("diffusion", DIFFUSION_FACTOR, _CURVATURE)
         if self._changes_operator(unknown):
-            return ("capacity", RELATIVE_CAPACITY, _CURVATURE)
-        return ({"survival": SURVIVAL, "initial_infected": INITIAL_SHARE}.get(unknown.name, unknown.name),)
+            return ("capacity", OPERATOR_WEIGHT, _CURVATURE)
+        return (unknown.name,)
 
     def _changes_operator(self, unknown: Unknown) -> bool:
         return unknown.name == "capacity" and bool(unknown.patches) and self.system.model.per_capacity
 
     def _by_logarithm(self, unknown: Unknown, run: Run, by: Mapping[str, Array]) -> Array:
         """The derivative by the logarithm of the unknown's value at each node."""
-        if unknown.name == "survival":
-            return by[SURVIVAL] * run.survival
-        if unknown.name == "initial_infected":
-            return by[INITIAL_SHARE] * np.where(run.initial_share < 1, run.initial_share, 0.0)  # it is cut off at 1
         value = run.values[unknown.name]
         derivative = by[unknown.name] * value
         if unknown.name == "diffusion":
             derivative += by[DIFFUSION_FACTOR] * run.diffusion_factor + by[_CURVATURE] * run.values[_CURVATURE]
         if self._changes_operator(unknown):
-            assert run.relative_capacity is not None
+            assert run.operator_weight is not None
             # The curvature is −D·L(K)/K, and L is self-adjoint in the mass.
             weight = value * run.laplacian.mass
             derivative -= run.diffusion_factor * weight * run.laplacian.apply(by[_CURVATURE] / weight)
             derivative -= by[_CURVATURE] * run.values[_CURVATURE]
-            derivative += by[RELATIVE_CAPACITY] * run.relative_capacity
+            derivative += by[OPERATOR_WEIGHT] * run.operator_weight
         return np.asarray(derivative)
 
 

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from wolbfem.core.pde.system import System
 from wolbfem.planning.outcome import FATES, Outcome, outcomes_of
 from wolbfem.problem.coefficients import scaled
 from wolbfem.problem.discretization import Dates, Discretization
 from wolbfem.support.arrays import Array
+from wolbfem.wolbachia.system import ModelSystem
 
 _LOSSES = (0.1, 0.2)  # of the released mosquitoes
 _EXCESSES = (0.1, 0.2)  # of wild ones: both are far smaller than what is usually not known
@@ -47,7 +47,7 @@ def with_fragility(discretization: Discretization, dates: Dates, plan: Array, na
     sets = discretization.fields.sets
     runs = [sets, *(tuple(scaled(run, "survival", 1 - loss) for run in sets) for loss in _LOSSES)]
     runs += [tuple(scaled(run, "capacity", 1 + excess) for run in sets) for excess in _EXCESSES]
-    own, *worse = outcomes_of(discretization, dates, [plan] * len(runs), names, with_fate=True, runs=runs)
+    own, *worse = outcomes_of(discretization, dates, [plan], names, with_fate=True, variants=runs)
     fewer, more = worse[: len(_LOSSES)], worse[len(_LOSSES) :]
     if not _feels_capacity(discretization.system, own, more):
         more = []
@@ -60,8 +60,8 @@ def with_fragility(discretization: Discretization, dates: Dates, plan: Array, na
     return own | facts
 
 
-def _feels_capacity(system: System, own: Outcome, with_more: Sequence[Outcome]) -> bool:
+def _feels_capacity(system: ModelSystem, own: Outcome, with_more: Sequence[Outcome]) -> bool:
     """The pointwise methods show whether they use it. Of a form, only the outcomes tell."""
-    if any("capacity" in system.program(part).symbols for part in ("reaction", "release", "initial", "infected")):
+    if any("capacity" in system.program(part).symbols for part in ("reaction", "release", "settled", "infected")):
         return True
     return not all(math.isclose(outcome["mean_infected"], own["mean_infected"]) for outcome in with_more)

@@ -20,7 +20,6 @@ from wolbfem.problem.discretization import PlanOn
 from wolbfem.problem.hierarchy import MeshHierarchy
 from wolbfem.problem.kinetics import mean_kinetics
 from wolbfem.problem.mesh_fields import MeshFields
-from wolbfem.problem.screening import BatchScreening
 from wolbfem.problem.strips import in_strips
 from wolbfem.scenario.schema import OptimizerSection
 from wolbfem.support.arrays import Array, Indices
@@ -70,10 +69,9 @@ class CoarseSearch:
         nodes, run, piece = self.fields.nodes, self.fields.sets[0], self._pieces()
 
         def measured() -> Patches:
-            screening = BatchScreening(self.discretization, self._in_floats, self.counts)
             geometry = (nodes.x, nodes.ids, nodes.dimension, nodes.wall_places(), piece)
             scales = (run.density_scale + 0 * nodes.mass, run.front_length)
-            return Patches(SearchSpace(self.objective, screening, self.feasible, *geometry, *scales))
+            return Patches(SearchSpace(self.objective, self.objective, self.feasible, *geometry, *scales))
 
         return self.on_each(measured)
 
@@ -126,7 +124,8 @@ class CoarseSearch:
         if not state.pool:
             save(state, now=True)
         given = [*given, *self.on_each(lambda: self._bubbles(patches)), *([] if feasible else self.lattices[:1])]
-        can_divide = nodes.comm.size == 1 and isinstance(self.discretization.scheme, SplitScheme)
+        is_split = isinstance(self.discretization.scheme, SplitScheme)
+        can_divide = nodes.comm.size == 1 and is_split and not self.discretization.system.needs_cells
         divide = functools.partial(self._part, budget) if can_divide else None
         whole = Part(self.objective, patches.space.screening, patches.space.feasible)
         proposals = PatchProposals(patches, effort.parents > 1, self.more_can_harm)
@@ -171,8 +170,7 @@ class CoarseSearch:
         part, own = in_strips(self.discretization, self._hierarchy.numerics, team)
         counts = self.counts if team.rank == 0 else Counts()
         objective = Counted(part.objective(single_precision=self._in_floats), counts)
-        screening = BatchScreening(part, self._in_floats, counts)
-        return Part(objective, screening, part.fields.feasible(self.density_bound, budget), own)
+        return Part(objective, objective, part.fields.feasible(self.density_bound, budget), own)
 
     def _pieces(self) -> Indices:
         nodes, run = self.fields.nodes, self.fields.sets[0]

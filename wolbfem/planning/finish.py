@@ -16,7 +16,7 @@ from wolbfem.core.control.dates import Calendar, DateOptions, move_dates
 from wolbfem.core.control.feasible import Feasible
 from wolbfem.core.control.local import DescentOptions, LocalSolver
 from wolbfem.core.control.objective import Counted, Counts, Objective, Point
-from wolbfem.core.control.reduced_functional import RiskObjective
+from wolbfem.core.control.reduced_functional import ReducedFunctional
 from wolbfem.core.control.uzawa import UzawaOptions, uzawa
 from wolbfem.core.pde.schedule import Anchor
 from wolbfem.planning.restart import Restart
@@ -29,7 +29,7 @@ from wolbfem.support.log import progress
 from wolbfem.support.parallel import total
 from wolbfem.support.stopping import Clock
 
-ObjectiveOn = Callable[..., RiskObjective]  # from dates, and an anchor if they are to move
+ObjectiveOn = Callable[..., ReducedFunctional]  # from dates, and an anchor if they are to move
 _RUNS_FOR_A_TEAM = 8  # in double precision: a team with fewer would leave lanes empty
 _USUAL_DRAWS = (32, 128)  # at the end: with fewer a plan is overfitted, and more gain less than the sampling error
 _DRAWS_WORK = 1e8  # draws times the work of one, within that range: an evaluation then takes a second or two
@@ -142,7 +142,7 @@ class Finisher:
                 with teams.working():
                     ours = replace(ours, runs=self.hierarchy.drawn_runs(ours.fields, draws))
 
-            def objective_on(dates: Sequence[float], anchor: Anchor | None = None) -> RiskObjective:
+            def objective_on(dates: Sequence[float], anchor: Anchor | None = None) -> ReducedFunctional:
                 with teams.working():
                     return ours.objective(dates, anchor, teams, single_precision)
 

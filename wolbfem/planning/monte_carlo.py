@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from wolbfem.core.mesh.domain import Domain
-from wolbfem.core.pde.evolution import Task
 from wolbfem.problem.coefficients import Coefficients
 from wolbfem.problem.discretization import Dates, Discretization
 from wolbfem.problem.hierarchy import MeshHierarchy
@@ -105,7 +104,7 @@ def _resolving(group: Discretization, plan: Array) -> Discretization:
     """The group, with steps short enough for the plan's releases and those of the log."""
     fields = group.fields
     peak = np.maximum(plan.max(axis=0), total_density(fields.logged, len(fields.weight), np.maximum))
-    time_steps = with_release_steps(group.time_steps, group.runs, peak, group.timing, group.system.model.stiff)
+    time_steps = with_release_steps(group.time_steps, group.runs, peak, group.timing, group.system.stiff)
     return replace(group, time_steps=time_steps)
 
 
@@ -141,8 +140,8 @@ class _Tally:
                     by_zone = _zone_means(fields.domain, shares)
             return np.column_stack([fields.weighted_mean(shares), by_zone])
 
-        batch = group.batch(group.runs, Task(schedule, frames.tolist()), single_precision)
-        self._objectives[numbers], means = batch.simulate(plan, frames.tolist(), observe)
+        evaluator = group.evaluator(group.runs, schedule, single_precision)
+        (self._objectives[numbers],), (means,) = evaluator.simulate([plan], frames.tolist(), observe)
         self._spread[numbers] = means[:, column_of_time, 0]
         if self._in_detail:
             self._by_zone[numbers] = means[:, -1, 1:]

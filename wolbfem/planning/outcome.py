@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 
 from wolbfem.core.mesh.nodes import mean_over
-from wolbfem.core.pde.equation import Run, Season
-from wolbfem.core.pde.evolution import Task
+from wolbfem.core.pde.equation import Modulation, Run
 from wolbfem.problem.coefficients import Coefficients
 from wolbfem.problem.discretization import Dates, Discretization
 from wolbfem.problem.kinetics import mean_kinetics
@@ -33,15 +32,15 @@ def outcomes_of(
     plans: Sequence[Array],
     names: Sequence[str] = (),
     with_fate: bool = False,
-    runs: Sequence[Sequence[Run]] | None = None,
+    variants: Sequence[Sequence[Run]] | None = None,
 ) -> list[Outcome]:
     """For each plan: means over the parameter sets, the worst of their fates, and with `names` each set's own outcome.
 
-    `runs` gives each plan its own version of the sets. All are solved as one batch.
+    With `variants` of the sets, each plan has an outcome under each. All are solved as one batch.
     """
     sets = discretization.fields.sets
-    all_runs = [run for each in runs or [sets] * len(plans) for run in each]
-    by_run = _outcomes_by_run(discretization, dates, np.repeat(plans, len(sets), axis=0), all_runs, with_fate)
+    all_runs = [run for each in variants or [sets] for run in each]
+    by_run = _outcomes_by_run(discretization, dates, plans, all_runs, with_fate)
     outcomes = []
     for first in range(0, len(by_run), len(sets)):
         rows = by_run[first : first + len(sets)]
@@ -56,12 +55,12 @@ def outcomes_of(
 
 def infected_by_set(discretization: Discretization, dates: Dates, plan: Array) -> Array:
     """The mean infected share at the horizon."""
-    outcomes = _outcomes_by_run(discretization, dates, plan, discretization.fields.sets, with_fate=False)
+    outcomes = _outcomes_by_run(discretization, dates, [plan], discretization.fields.sets, with_fate=False)
     return np.array([outcome["mean_infected"] for outcome in outcomes])
 
 
 def _outcomes_by_run(
-    discretization: Discretization, dates: Dates, plans: Array, runs: Sequence[Run], with_fate: bool
+    discretization: Discretization, dates: Dates, plans: Sequence[Array], runs: Sequence[Run], with_fate: bool
 ) -> list[Outcome]:
     fields, schedule = discretization.fields, discretization.schedule(dates)
     horizon, frames = schedule.timing.horizon, [schedule.horizon_frame]
@@ -72,24 +71,26 @@ def _outcomes_by_run(
         steps = _RUN_ON_STEPS * min(round(slowest / fastest), _RUN_ON_STEPS)
         schedule = schedule.extended(_RUN_ON * fastest * steps / _RUN_ON_STEPS, steps)
         frames += [schedule.horizon_frame + steps * 3 // 4, len(schedule.steps)]
-        seasons = {run.season: _defined_until(run.season, horizon, schedule.times) for run in runs if run.season}
-        runs = [replace(run, season=seasons[run.season]) if run.season else run for run in runs]
+        seasons = {
+            run.modulation: _defined_until(run.modulation, horizon, schedule.times) for run in runs if run.modulation
+        }
+        runs = [replace(run, modulation=seasons[run.modulation]) if run.modulation else run for run in runs]
 
     def observe(outputs: Array) -> Array:
         shares = outputs[:, 0]
         plain = [(mean_over(fields.nodes, share), largest(fields.comm, share)) for share in shares]
         return np.column_stack([fields.weighted_mean(shares), plain])
 
-    values, observed = discretization.batch(runs, Task(schedule, frames)).simulate(plans, frames, observe)
+    simulation = discretization.evaluator(runs, schedule).simulate(plans, frames, observe)
+    values, observed = simulation.objectives.ravel(), np.concatenate(simulation.observed)
     outcomes: list[Outcome] = [
         {"objective": float(j), "mean_infected": float(seen[0, 0])} for j, seen in zip(values, observed, strict=True)
     ]
     if with_fate:
         uppers = [upper_equilibrium(discretization, run) for run in fields.sets]
-        for number, (outcome, (_, (_, earlier, _), (_, later, peak))) in enumerate(
-            zip(outcomes, observed, strict=True)
-        ):
-            outcome["fate"] = _fate(earlier, later, peak, uppers[number % len(uppers)])
+        earlier_means, later_means, later_peaks = observed[:, 1, 1], observed[:, 2, 1], observed[:, 2, 2]
+        for n, outcome in enumerate(outcomes):
+            outcome["fate"] = _fate(earlier_means[n], later_means[n], later_peaks[n], uppers[n % len(uppers)])
     return outcomes
 
 
@@ -110,7 +111,7 @@ def _fate(earlier: float, later: float, peak: float, upper: float) -> str:
     return "spreads" if later > (1 + _STEADY) * earlier else "holds" if later > (1 - _STEADY) * earlier else "retreats"
 
 
-def _defined_until(season: Season, horizon: float, times: Array) -> Season:
+def _defined_until(season: Modulation, horizon: float, times: Array) -> Modulation:
     """The season; or, if its formula fails past the horizon, one that stays as it is there."""
     try:
         season(np.sort(np.concatenate([times, (times[1:] + times[:-1]) / 2])))

@@ -58,7 +58,7 @@ def _splitting_stalls(hierarchy: MeshHierarchy, step_factor: float = 1.0) -> boo
     resolves that reaction, the error then stays on a plateau, where Richardson's estimate sees none.
     """
     system, timing = hierarchy.problem.system, hierarchy.problem.timing
-    if not system.model.stiff or len(set(system.mobility)) == 1:
+    if not system.stiff or len(set(system.model.mobility)) <= 1:
         return False
     runs = hierarchy.fields().sets
     step = choose_time_steps(runs, False, np.zeros(1), timing, hierarchy.numerics, step_factor, True).step
@@ -75,7 +75,7 @@ def estimate_errors(
 
     def value(at: Resolution, solver: MeshHierarchy = hierarchy) -> float:
         discretization = solver.discretization(at, peak)
-        return float(discretization.objective().run_values(plan_on(discretization.fields)).mean())
+        return float(discretization.objective().quantities(plan_on(discretization.fields))[:, 0].mean())
 
     longer = replace(resolution, step=2 * resolution.step)
     fine, with_longer_steps = value(resolution), value(longer)

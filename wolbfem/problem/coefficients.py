@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from wolbfem.core.pde.equation import Run, Season
-from wolbfem.core.pde.system import SEASON, System
+from wolbfem.core.pde.equation import Modulation, Run
+from wolbfem.core.pde.symbols import MODULATION, MODULATION_RATE
 from wolbfem.support.arrays import Array
 from wolbfem.support.parallel import Comm, largest, least, total
 from wolbfem.wolbachia.scales import Scales, front_length, scales_of
+from wolbfem.wolbachia.system import ModelSystem
 
 _SEASON_SAMPLES = 400  # over the horizon: enough for the extremes of a season that the steps can resolve
 _KEPT_SCALES = 1024  # the same few hundred draws are run again for each plan and on each mesh
@@ -27,49 +28,51 @@ class Coefficients(Run):
     density_scale: Array | float  # as in `scales`, node by node
 
 
-def coefficients_of(system: System, run: Run, horizon: float) -> Coefficients:
+def coefficients_of(system: ModelSystem, run: Run, horizon: float) -> Coefficients:
     """Collective."""
     comm, capacity = run.laplacian.comm, run.values["capacity"]
-    scales = scales_over(comm, system, run.values, run.season, horizon)
+    scales = scales_over(comm, system, run.values, run.modulation, horizon)
     least_diffusion = least(comm, run.diffusion_in_cells) * run.diffusion_factor
     density_scale = scales.density
     if np.ndim(capacity) and "capacity" in system.program("step").symbols:
         density_scale = scales.density * capacity / least(comm, capacity)
     rate = scales.rate
     if np.ndim(run.values["capacity_curvature"]):  # it is large only in spots, which do not set the front's length
-        rate = scales_over(comm, system, {**run.values, "capacity_curvature": 0.0}, run.season, horizon).rate
+        rate = scales_over(comm, system, {**run.values, "capacity_curvature": 0.0}, run.modulation, horizon).rate
     length = front_length(system, least_diffusion, rate, horizon)
     own = {field.name: getattr(run, field.name) for field in fields(Run)}
     return Coefficients(**own, scales=scales, front_length=length, density_scale=density_scale)
 
 
-def steady_front_length(system: System, run: Run) -> float:
+def steady_front_length(system: ModelSystem, run: Run) -> float:
     """Returns the front's length at time 0 and without a season, for the defaults that change the model itself.
 
     `Coefficients.front_length` is the shortest up to the horizon. That suits a mesh, but a default that followed it
     would let the horizon change the past. Collective.
     """
     laplacian, values = run.laplacian, {**run.values, "capacity_curvature": 0.0, "t": 0.0}
-    values |= {SEASON: 1.0, "capacity_rate": 0.0}
-    ranges = tuple((name, _extremes(laplacian.comm, values[name])) for name in system.used_parameters)
+    values |= {MODULATION: 1.0, MODULATION_RATE: 0.0}
+    ranges = tuple((name, _extremes(laplacian.comm, values[name])) for name in system.scale_parameters)
     rate, diffusion = _scales_for(system, ranges).rate, least(laplacian.comm, run.diffusion_in_cells)
     length = front_length(system, diffusion * run.diffusion_factor, rate, math.inf) if rate else math.inf
     width = float(total(laplacian.comm, laplacian.mass) ** (1 / laplacian.dimension))
     return length if length < _NO_FRONT * width else _WITHOUT_A_FRONT * width
 
 
-def scales_over(comm: Comm, system: System, values: Mapping[str, Any], season: Season | None, horizon: float) -> Scales:
+def scales_over(
+    comm: Comm, system: ModelSystem, values: Mapping[str, Any], season: Modulation | None, horizon: float
+) -> Scales:
     """Over all the values that the parameters take, in space and in time."""
     times = np.linspace(0, horizon, _SEASON_SAMPLES)
     factors = season(times) if season else np.ones_like(times)
-    over_time = {"t": times, SEASON: factors, "capacity_rate": np.diff(np.log(factors)) / np.diff(times)}
+    over_time = {"t": times, MODULATION: factors, MODULATION_RATE: np.diff(np.log(factors)) / np.diff(times)}
 
     def extremes(name: str) -> tuple[float, float]:
         if name in over_time:
             return float(over_time[name].min()), float(over_time[name].max())
         return _extremes(comm, values[name])
 
-    return _scales_for(system, tuple((name, extremes(name)) for name in system.used_parameters))
+    return _scales_for(system, tuple((name, extremes(name)) for name in system.scale_parameters))
 
 
 def _extremes(comm: Comm, value: Any) -> tuple[float, float]:
@@ -77,25 +80,21 @@ def _extremes(comm: Comm, value: Any) -> tuple[float, float]:
 
 
 @functools.lru_cache(maxsize=_KEPT_SCALES)
-def _scales_for(system: System, ranges: tuple[tuple[str, tuple[float, float]], ...]) -> Scales:
+def _scales_for(system: ModelSystem, ranges: tuple[tuple[str, tuple[float, float]], ...]) -> Scales:
     return scales_of(system, dict(ranges))
 
 
-def with_capacity[R: Run](system: System, run: R, capacity: Array) -> R:
+def with_capacity[R: Run](system: ModelSystem, run: R, capacity: Array) -> R:
     """The run with a capacity that varies in space, and with the terms that this brings. Collective."""
     values = {**run.values, "capacity": capacity}
     if not system.model.per_capacity:
         return replace(run, values=values)
     values["capacity_curvature"] = -run.diffusion_factor * run.laplacian.apply(capacity) / capacity
-    return replace(run, values=values, relative_capacity=capacity / largest(run.laplacian.comm, capacity))
+    return replace(run, values=values, operator_weight=capacity / largest(run.laplacian.comm, capacity))
 
 
 def scaled[R: Run](run: R, name: str, factor: float) -> R:
     """The run with a parameter multiplied by the same factor everywhere."""
-    if name == "survival":
-        return replace(run, survival=run.survival * factor)
-    if name == "initial_infected":
-        return replace(run, initial_share=np.minimum(run.initial_share * factor, 1.0))
     values = {**run.values, name: run.values[name] * factor}
     if name != "diffusion":
         return replace(run, values=values)

@@ -10,7 +10,7 @@ from wolbfem.problem.coefficients import Coefficients
 from wolbfem.problem.discretization import Discretization
 from wolbfem.support.arrays import Array
 from wolbfem.support.parallel import largest
-from wolbfem.wolbachia.model import has_own_form
+from wolbfem.wolbachia.model import has_own
 
 _TIMES = np.array([0.0, 0.23, 0.41, 0.67, 0.89])  # of the horizon; uneven, so that no periodic wind is calm at all
 _SHARE = 0.5  # infected, as in the middle of a front
@@ -21,10 +21,10 @@ _MOST_TRAVEL = 1.0  # in one step, in front lengths: past this a front is carrie
 def convection_notes(discretization: Discretization, degree: int) -> list[str]:
     """Collective."""
     system, nodes = discretization.system, discretization.fields.nodes
-    if not has_own_form(system.model):
+    if not has_own(system.model, "form"):
         return []
     spacing = nodes.mass ** (1 / nodes.dimension) / degree
-    mobility = np.array([each or 1.0 for each in system.mobility])[:, None]
+    mobility = np.array([each or 1.0 for each in system.model.mobility or [1]])[:, None]
     peclet = travel = 0.0
     for run in discretization.fields.sets:
         speeds = _speeds(discretization, run)
@@ -51,8 +51,15 @@ def _speeds(discretization: Discretization, run: Coefficients) -> Array:
 
     scheme, capacity, step = discretization.scheme, run.values["capacity"], discretization.time_steps.step
     assert isinstance(scheme, WeakScheme)
-    even = replace(run, values={**run.values, "capacity": 0 * capacity + largest(run.laplacian.comm, capacity)})
+    even = replace(
+        run,
+        values={
+            **run.values,
+            "capacity": 0 * capacity + largest(run.laplacian.comm, capacity),
+            "initial_infected": _SHARE,
+        },
+    )
     starts = _TIMES * (discretization.timing.horizon - step)
-    moments = [step_values(Step(start, step, step), run.season) for start in starts.clip(min=0)]
-    speeds = np.array([scheme.convection_speeds(discretization.system, even, at, _SHARE) for at in moments])
+    moments = [step_values(Step(start, step, step), run.modulation) for start in starts.clip(min=0)]
+    speeds = np.array([scheme.convection_speeds(discretization.system, even, at) for at in moments])
     return np.asarray(speeds.max(axis=0), dtype=float)

@@ -7,14 +7,14 @@ from typing import Any
 
 from wolbfem.core.control.risk import Risk
 from wolbfem.core.mesh.barriers import Barrier
-from wolbfem.core.pde.equation import Season
+from wolbfem.core.pde.equation import Modulation
 from wolbfem.core.pde.schedule import Timing
-from wolbfem.core.pde.system import System
 from wolbfem.problem.logged import LoggedReleases
 from wolbfem.problem.source import Source
 from wolbfem.problem.uncertainty import Uncertainty
 from wolbfem.scenario.fields import FieldSpec, GisFile
 from wolbfem.support.arrays import Array
+from wolbfem.wolbachia.system import ModelSystem
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,7 @@ class ParameterSet:
     initial_infected: FieldSpec
     capacity_smoothing: float | None
     survival: float
-    season: Season | None
+    season: Modulation | None
 
 
 @dataclass(frozen=True)
@@ -54,7 +54,7 @@ class Numerics:
 
 @dataclass(frozen=True)
 class ControlProblem:
-    system: System
+    system: ModelSystem
     source: Source
     barriers: tuple[Barrier, ...]
     parameter_sets: tuple[ParameterSet, ...]  # under uncertainty, the one of the middle values

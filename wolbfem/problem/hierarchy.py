@@ -22,7 +22,8 @@ from wolbfem.support.arrays import Array
 from wolbfem.support.log import Notes
 from wolbfem.support.parallel import SELF, Comm, shared_failure
 from wolbfem.support.teams import Teams
-from wolbfem.wolbachia.model import has_own_form
+from wolbfem.wolbachia.model import has_own
+from wolbfem.wolbachia.system import ModelSystem
 
 Peak = Callable[[MeshFields], Array]  # the densest release that the time steps must resolve, on any mesh
 _FIRST_DRAWS = 16  # as many as are solved side by side in single precision, and enough to tell basins apart
@@ -42,13 +43,17 @@ class Resolution:
     draws: int = 0
 
 
+def needs_weak_scheme(system: ModelSystem) -> bool:
+    return has_own(system.model, "form") or system.has_form_operator
+
+
 class MeshHierarchy:
     """Every method is collective."""
 
     def __init__(self, problem: ControlProblem, numerics: Numerics, comm: Comm) -> None:
         self.problem, self.numerics, self.comm = problem, numerics, comm
         # Where both schemes solve the same equations, the search takes the far cheaper one.
-        search_scheme = "weak" if has_own_form(problem.system.model) else "split"
+        search_scheme = "weak" if needs_weak_scheme(problem.system) else "split"
         self._search_numerics = replace(numerics, scheme=search_scheme, degree=1)
         self._fields: dict[tuple[int, float], MeshFields] = {}
         self.mesh_size, self._search_size = choose_mesh_sizes(problem, numerics.mesh_size, self._pilot)
@@ -87,7 +92,7 @@ class MeshHierarchy:
         if self.problem.source.is_fixed:
             fine = self.fields()
             is_fine = self._search_size >= _LEAST_AGGREGATION * typical_cell_size(fine.domain)
-            if is_fine and self._search_numerics.scheme == "split":
+            if is_fine and self._search_numerics.scheme == "split" and not self.problem.system.needs_cells:
                 aggregation = aggregate(fine.domain, self._search_size, fine.barriers)
                 return aggregated_fields(self.problem.system, fine, aggregation, self.problem.timing.horizon), self.comm
             if fine.nodes.size > _MOST_REPLICATED_NODES:
@@ -127,7 +132,7 @@ class MeshHierarchy:
         runs = fields.sets if draws is None else self.drawn_runs(fields, draws)
         peak_density = np.maximum(peak_density, total_density(fields.logged, len(peak_density), np.maximum))
         time_steps = choose_time_steps(
-            runs, draws is not None, peak_density, timing, self.numerics, step_factor, system.model.stiff
+            runs, draws is not None, peak_density, timing, self.numerics, step_factor, system.stiff
         )
         risk = self.problem.risk(fields.wild_cost) if len(runs) > 1 else Mean()
         scheme = make_scheme(fields, self._search_numerics if for_search else self.numerics, time_steps.step)

@@ -13,9 +13,11 @@ from wolbfem.core.mesh.barriers import Barrier, crosses_mesh, quadrature_factors
 from wolbfem.core.mesh.domain import Domain
 from wolbfem.core.mesh.nodes import Aggregates, Nodes
 from wolbfem.core.mesh.probes import Probes
+from wolbfem.core.pde.assembly.form_cache import FormCache
 from wolbfem.core.pde.equation import LoggedMap, Run, values_at
+from wolbfem.core.pde.geometry import mesh_values
+from wolbfem.core.pde.pointwise import evaluate
 from wolbfem.core.pde.split.diffusion import Propagator
-from wolbfem.core.pde.system import System
 from wolbfem.problem.coefficients import Coefficients, coefficients_of, steady_front_length, with_capacity
 from wolbfem.problem.definition import ControlProblem, ReleaseLimits
 from wolbfem.problem.fields import Fields
@@ -27,6 +29,8 @@ from wolbfem.support.arrays import Array
 from wolbfem.support.errors import InputError
 from wolbfem.support.log import Notes
 from wolbfem.support.parallel import Comm, largest, least
+from wolbfem.wolbachia.model import WEIGHT
+from wolbfem.wolbachia.system import ModelSystem
 
 _NO_CAP = 1e30  # on the density: finite, so that a node where release is forbidden still has 0 times it
 _LOG_RADIUS = 0.5  # by default, in front lengths: detail finer than this is gone within the reaction's time scale
@@ -65,6 +69,16 @@ class MeshFields:
     def density_scale(self) -> float:
         """The largest anywhere, in any set."""
         return max(largest(self.comm, run.density_scale) for run in self.sets)
+
+    def forms(self, degree: int) -> FormCache:
+        """Give the spaces and compiled forms on this mesh, which all its schemes share."""
+        if degree not in self._form_caches:
+            self._form_caches[degree] = FormCache(self.domain, self.barriers, degree)
+        return self._form_caches[degree]
+
+    @functools.cached_property
+    def _form_caches(self) -> dict[int, FormCache]:
+        return {}
 
     def feasible(self, density_bound: float = math.inf, budget: float | None = None) -> Feasible:
         budget = self.limits.budget if budget is None else budget
@@ -109,11 +123,14 @@ def evaluate_fields(problem: ControlProblem, domain: Domain, notes: Notes) -> Me
         evaluate_parameters(system, parameters, fields, operators, notes, length)
         for parameters in problem.parameter_sets
     ]
+    if problem.barriers:
+        weight = weight * quadrature_factors(domain, problem.barriers)
+    shared_values = {**mesh_values(system, domain), WEIGHT: weight}
+    runs = [replace(run, values={**run.values, **shared_values}) for run in runs]
     if problem.uncertainty:
         runs = [problem.uncertainty.with_middle_factors(system, runs[0], domain.x)]
     sets = tuple(coefficients_of(system, run, horizon) for run in runs)
     if problem.barriers:
-        weight = weight * quadrature_factors(domain, problem.barriers)
         _note_idle_barriers(sets[0], domain, problem.barriers, notes)
 
     @functools.cache
@@ -152,7 +169,7 @@ def evaluate_fields(problem: ControlProblem, domain: Domain, notes: Notes) -> Me
     )
 
 
-def aggregated_fields(system: System, fine: MeshFields, aggregation: Aggregation, horizon: float) -> MeshFields:
+def aggregated_fields(system: ModelSystem, fine: MeshFields, aggregation: Aggregation, horizon: float) -> MeshFields:
     """On the aggregates of a mesh file. Collective over the fine mesh's ranks, each of which gets all of them."""
     nodes, restrict = Aggregates.of(aggregation, fine.nodes.dimension), aggregation.restrict
     distinct = {id(run.laplacian): run.laplacian for run in fine.sets}
@@ -162,7 +179,6 @@ def aggregated_fields(system: System, fine: MeshFields, aggregation: Aggregation
         values = {name: restrict(value) if np.ndim(value) else value for name, value in run.values.items()}
         diffusion = np.atleast_1d(values["diffusion"] / run.diffusion_factor)
         coarse = replace(run, values=values, laplacian=laplacians[id(run.laplacian)], diffusion_in_cells=diffusion)
-        coarse = replace(coarse, initial_share=restrict(run.initial_share))
         return with_capacity(system, coarse, values["capacity"]) if np.ndim(values["capacity"]) else coarse
 
     def coarse_map(logged: LoggedMap) -> LoggedMap:
@@ -184,12 +200,12 @@ def aggregated_fields(system: System, fine: MeshFields, aggregation: Aggregation
     )
 
 
-def _wild_cost_density(system: System, run: Run, horizon: float) -> Array:
-    values = {**run.values, **values_at(horizon, run.season)}
+def _wild_cost_density(system: ModelSystem, run: Run, horizon: float) -> Array:
+    values = {**run.values, **values_at(horizon, run.modulation)}
     with np.errstate(all="ignore"):  # a model need not be finite at a share that its run does not meet
         wild, initial = (
-            system.evaluate("cost", values, system.settled(values, share))[0]
-            for share in (0 * run.initial_share, run.initial_share)
+            evaluate(system, "cost", values, system.settled(values, share))[0]
+            for share in (0 * run.values["initial_infected"], run.values["initial_infected"])
         )
     return np.where(np.isfinite(wild), wild, np.nan_to_num(initial, posinf=0.0, neginf=0.0))
 

@@ -10,7 +10,6 @@ from wolbfem.core.mesh.operator import Laplacian
 from wolbfem.core.mesh.small_cells import with_capped_conductances
 from wolbfem.core.pde.equation import Run
 from wolbfem.core.pde.resolvent import Resolvent
-from wolbfem.core.pde.system import System
 from wolbfem.problem.coefficients import steady_front_length, with_capacity
 from wolbfem.problem.definition import ParameterSet
 from wolbfem.problem.fields import Fields
@@ -20,6 +19,7 @@ from wolbfem.scenario.values import ANY_SIGN, POSITIVE, SHARE
 from wolbfem.support.arrays import Array
 from wolbfem.support.log import Notes
 from wolbfem.support.parallel import largest, least, total
+from wolbfem.wolbachia.system import ModelSystem
 
 _LEAST_CAPACITY = 0.02  # of the mean, in data: the model has no meaning where there are no mosquitoes
 _NO_CAPACITY = 1e-30  # where even the mean is 0: the model divides by the capacity
@@ -63,7 +63,7 @@ class Operators:
 
 
 def evaluate_parameters(
-    system: System,
+    system: ModelSystem,
     parameters: ParameterSet,
     fields: Fields,
     operators: Operators,
@@ -81,8 +81,8 @@ def evaluate_parameters(
     values |= {"diffusion": _number_if_even(domain, domain.node_means(diffusion)), "capacity": capacity}
     values |= {"capacity_curvature": 0.0, **dict(zip("xyz", domain.x, strict=True))}
     in_cells, laplacian, factor = operators.of(diffusion)
-    share = fields.at_nodes("model.initial_infected", parameters.initial_infected, SHARE)
-    run = Run(values, laplacian, in_cells, factor, None, share, parameters.survival, parameters.season)
+    values["initial_infected"] = fields.at_nodes("model.initial_infected", parameters.initial_infected, SHARE)
+    run = Run(values | {"survival": parameters.survival}, laplacian, in_cells, factor, None, parameters.season)
     if isinstance(capacity, float) or not system.model.per_capacity:
         return run
 

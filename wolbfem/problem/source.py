@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING, Any, cast
 
 from wolbfem.core.mesh.cells import CellMesh, node_estimate, refuse_too_many
 from wolbfem.core.mesh.domain import Domain
@@ -16,6 +16,7 @@ from wolbfem.core.mesh.parallel_xdmf import LargeXdmf
 from wolbfem.core.mesh.user_mesh import UserMesh
 from wolbfem.core.mesh.vtk.vtu import read_vtu
 from wolbfem.core.mesh.vtk.xdmf import XdmfFile
+from wolbfem.core.pde.symbols import placeholder_mesh
 from wolbfem.scenario.fields import GisFile
 from wolbfem.scenario.schema import SHAPES, DomainSection, LimitsSection
 from wolbfem.support.errors import InputError
@@ -41,6 +42,12 @@ class Source:
     files: tuple[Path, ...] = ()  # all that were opened or tested for; some may not exist
     has_fixed_cells: bool = False  # the mesh size leaves some parts or directions as they are, though not all
     user_mesh: UserMesh | None = None
+    space_dimension: int | None = None  # the number of coordinates, where it may differ from the `dimension`
+
+    @property
+    def ufl_domain(self) -> Any:
+        """Give the domain that a model's methods see. On a user's own mesh, they may hold her own Functions."""
+        return self.user_mesh.ufl_domain if self.user_mesh else placeholder_mesh(self.space_dimension or self.dimension)
 
 
 def open_source(comm: Comm, section: DomainSection, limits: LimitsSection) -> Source:
@@ -79,7 +86,8 @@ def _read_whole(comm: Comm, read: Callable[[], CellMesh], files: Callable[[], tu
     """The first rank of each team reads the file once."""
     whole = functools.cache(read)
     dimension, measure = from_root(comm, lambda: (whole().dimension, float(whole().cell_measures().sum())))
-    return Source(dimension, measure, True, _meshed_on_root(lambda *_: whole()), files=from_root(comm, files))
+    domain, coordinates = _meshed_on_root(lambda *_: whole()), from_root(comm, lambda: whole().space_dimension)
+    return Source(dimension, measure, True, domain, files=from_root(comm, files), space_dimension=coordinates)
 
 
 def _shape(shape: str, size: tuple[float, ...], max_nodes: int) -> Source:
@@ -106,7 +114,16 @@ def _gmsh_file(comm: Comm, path: Path, section: DomainSection, limits: LimitsSec
         return file.mesh(mesh_size, coarsening, facts) if facts.is_script else cast(CellMesh, survey().mesh)
 
     domain = _meshed_on_root(mesher)
-    return Source(facts.dimension, facts.measure, facts.is_fixed, domain, None, facts.files, facts.has_fixed_cells)
+    return Source(
+        facts.dimension,
+        facts.measure,
+        facts.is_fixed,
+        domain,
+        None,
+        facts.files,
+        facts.has_fixed_cells,
+        space_dimension=facts.space_dimension,
+    )
 
 
 def _vtu(comm: Comm, path: Path, section: DomainSection, limits: LimitsSection) -> Source:
@@ -126,7 +143,14 @@ def _xdmf(comm: Comm, path: Path, section: DomainSection, limits: LimitsSection)
     def domain(team: Comm, *_: object) -> Domain:
         return first if team == comm else large.read(team, section.scale)
 
-    return Source(first.dimension, first.measure, True, domain, files=(path, path.with_suffix(".h5")))
+    return Source(
+        first.dimension,
+        first.measure,
+        True,
+        domain,
+        files=(path, path.with_suffix(".h5")),
+        space_dimension=first.mesh.geometry.dim,
+    )
 
 
 def _user_mesh(comm: Comm, section: DomainSection, max_nodes: int) -> Source:

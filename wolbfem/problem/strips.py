@@ -34,8 +34,7 @@ def in_strips(whole: Discretization, numerics: Numerics, team: Comm) -> tuple[Di
             run,
             values={name: part(value) for name, value in run.values.items()},
             laplacian=laplacians[id(run.laplacian)],
-            relative_capacity=part(run.relative_capacity),
-            initial_share=part(run.initial_share),
+            operator_weight=part(run.operator_weight),
             density_scale=part(run.density_scale),
         )
 

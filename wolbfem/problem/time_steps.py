@@ -10,6 +10,7 @@ from wolbfem.core.pde.schedule import TimeSteps, Timing
 from wolbfem.problem.coefficients import Coefficients
 from wolbfem.problem.definition import Numerics
 from wolbfem.support.arrays import TINY, Array
+from wolbfem.support.errors import InputError
 from wolbfem.support.parallel import largest
 
 _DEFAULT_STEP = 0.25  # in the reaction's time scale: J is then right to about 0.1%
@@ -55,12 +56,14 @@ def with_release_steps(
     densest = max(np.max(peak_density / run.density_scale, initial=0.0) for run in runs)
     scales_released = largest(runs[0].laplacian.comm, densest)
     needed = 1 + scales_released * (_LASTING_STEPS if timing.duration else _INSTANT_STEPS)
-    release_steps = max(time_steps.release_steps, math.ceil(needed / min(factor, _MOST_RELEASE_COARSENING)))
+    impulse_steps = max(time_steps.impulse_steps, math.ceil(needed / min(factor, _MOST_RELEASE_COARSENING)))
+    if impulse_steps > time_steps.max_steps:
+        raise InputError("release: its density is thousands of times the capacity. Check units, or raise limits.steps.")
 
     fast_rate = max(run.scales.fast_rate for run in runs) if is_stiff else 0.0
     if not timing.duration:  # an instant release overfills the capacity, and the fast rate grows with the excess
         fast_rate *= 1 + 2 * scales_released
-    return replace(time_steps, release_steps=release_steps, fast_rate=fast_rate)
+    return replace(time_steps, impulse_steps=impulse_steps, fast_rate=fast_rate)
 
 
 def step_for_draw(step: float, middle_rate: float, rate: float) -> float:

@@ -12,10 +12,10 @@ from scipy.special import expit, logit, ndtri
 from wolbfem.core.mesh.operator import Edges
 from wolbfem.core.mesh.patchy import GaussianField
 from wolbfem.core.pde.equation import Run
-from wolbfem.core.pde.system import System
 from wolbfem.problem.coefficients import scaled, with_capacity
 from wolbfem.scenario.uncertainty import SHARE_PARAMETERS, Factor, Interval
 from wolbfem.support.arrays import Array, Indices
+from wolbfem.wolbachia.system import ModelSystem
 
 Z95 = float(ndtri(0.95))  # a range's ends lie this many standard deviations from its middle
 _EDGE = 1e-9  # keeps a quasi-random point off 0 and 1, where the normal quantile is infinite
@@ -131,7 +131,7 @@ class Uncertainty:
         """The draw of the middle values."""
         return np.zeros(self.size) if self.posterior is None else np.median(self.posterior, axis=0)
 
-    def with_middle_factors(self, system: System, run: Run, x: Array) -> Run:
+    def with_middle_factors(self, system: ModelSystem, run: Run, x: Array) -> Run:
         """From the run of the fields under [model] to the middle one. A factor's middle is 1 until a fit moves it."""
         for unknown in self.unknowns:
             middle = self.middle[self.columns[unknown.name]]
@@ -141,7 +141,7 @@ class Uncertainty:
                 run = scaled(run, unknown.name, float(unknown.value(middle[0])))
         return run
 
-    def runs(self, system: System, base: Run, x: Array, centres: Array | None, draws: Array) -> list[Run]:
+    def runs(self, system: ModelSystem, base: Run, x: Array, centres: Array | None, draws: Array) -> list[Run]:
         """A run for each draw, from the run at the middle values. `x` holds the nodes, and `centres` the cells."""
         middle = self.numbers(self.middle)
         runs = [self._with_numbers(base, self.numbers(draw), middle) for draw in draws]
@@ -164,11 +164,9 @@ class Uncertainty:
         return run
 
 
-def in_patches(system: System, name: str, run: Run, at_nodes: Array, in_cells: Array | float = 1.0) -> Run:
+def in_patches(system: ModelSystem, name: str, run: Run, at_nodes: Array, in_cells: Array | float = 1.0) -> Run:
     """The run with a field multiplied by a factor that varies from place to place. Collective."""
     at_nodes = np.ascontiguousarray(at_nodes)
-    if name == "initial_infected":
-        return replace(run, initial_share=np.minimum(run.initial_share * at_nodes, 1.0))
     if name == "capacity":
         return with_capacity(system, run, run.values[name] * at_nodes)
     run = replace(run, values={**run.values, name: run.values[name] * at_nodes})

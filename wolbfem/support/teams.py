@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import cast
+from typing import Any, cast
 
 from mpi4py import MPI
 
@@ -108,7 +108,7 @@ class _Partitions:
         return PETSc.Scatter().create(self._numbered, wanted, local, None), local
 
 
-def _free_teams(_: MPI.Comm, __: int, teams: dict[int, Comm]) -> None:
+def _free_teams(_: MPI.Comm, __: int, teams: dict[int, MPI.Comm]) -> None:
     for team in teams.values():
         team.Free()
 
@@ -124,7 +124,8 @@ def _team_communicator(everyone: Comm, count: int, number: int) -> Comm:
     if count in (1, everyone.size):
         team = everyone if count == 1 else SELF
     else:
-        if (known := everyone.Get_attr(_TEAMS_KEY)) is None:
+        known: Any = everyone.Get_attr(_TEAMS_KEY)
+        if known is None:
             everyone.Set_attr(_TEAMS_KEY, known := {})
         if count not in known:
             known[count] = everyone.Split(number, everyone.rank)

@@ -4,7 +4,8 @@ from collections.abc import Sequence
 
 import ufl
 
-from wolbfem.wolbachia.model import Expr, Model, OneFieldModel, Parameters
+from wolbfem.core.pde.pde import Expr, Parameters
+from wolbfem.wolbachia.model import Model, OneFieldModel
 
 
 def _births(p: Expr, c: Parameters) -> tuple[Expr, Expr]:

@@ -1,138 +1,115 @@
-"""What a model consists of."""
+"""What a model of an infection consists of: a PDE that also has a release and an infected share."""
 
 import inspect
 import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from numbers import Real
-from typing import Any
 
 import ufl
 
+from wolbfem.core.pde.pde import PDE, Expr, Form, Parameters
+from wolbfem.core.pde.system import diffusion_term
 from wolbfem.scenario.schema import ModelSection
 from wolbfem.scenario.section import canonical
-from wolbfem.support.errors import InputError, suggestion
 
-Expr = Any  # a UFL expression, or a number
-Form = Any  # a UFL form
-
-
-class UnknownParameter(InputError, AttributeError):
-    pass
-
-
-class Parameters:
-    """The parameters, the position and the time, as UFL symbols. Their values are supplied when the model runs.
-
-    A model's own parameters are attributes too.
-    """
-
-    capacity: Expr  # K, with its season
-    death_rate: Expr
-    death_ratio: Expr
-    fecundity_cost: Expr
-    incompatibility: Expr
-    fecundity: Expr
-    transmission: Expr
-    diffusion: Expr
-    capacity_curvature: Expr  # div(D∇K)/K
-    capacity_rate: Expr  # ∂tK/K
-    x: Expr
-    y: Expr
-    z: Expr
-    t: Expr
-
-    def __init__(self, symbols: Mapping[str, Expr]) -> None:
-        vars(self).update(symbols)
-
-    def __getattr__(self, name: str) -> Expr:
-        raise UnknownParameter(
-            f"model: it uses c.{name}, which is neither built in nor among its `parameters`; "
-            + suggestion(name, vars(self))
-        )
+#: The attributes of `c` that every model has, apart from `capacity_rate` and those of any PDE.
+BUILT_IN_PARAMETERS = (
+    *("capacity", "diffusion", "death_rate", "death_ratio", "fecundity_cost", "incompatibility", "fecundity"),
+    *("transmission", "capacity_curvature"),
+)
+INITIAL_SHARE, WEIGHT = "initial_infected", "objective weight"  # two more parameters, for the default methods
 
 
-class FormParameters(Parameters):
-    """What a form gets besides. Here the parameters are DOLFINx coefficients, and x, y and z are the mesh's own."""
-
-    mesh: Any  # the UFL domain
-    normal: Expr  # outward, on the boundary
-    permeability: Expr  # the tensor that belongs in every diffusive flux; the identity except at barriers
-    dx: Callable[..., Any]  # from names or numbers of regions, to their measure
-    ds: Callable[..., Any]  # likewise for boundaries
-
-
-class Model(ABC):
+class Model(PDE, ABC):
     """The system ∂t y − div(D∇y) = reaction(y) + u·release(y), with the objective ∫ weight · cost(y(T)).
 
-    Every method gets the state as a sequence of UFL symbols, one for each name in `states`, and returns UFL.
-    An instant release is the limit of a short one: it follows dy/du = release(y).
+    A subclass writes `initial`, `reaction` and `release`. Each gets the state `y` as a sequence of UFL symbols, one for
+    each name in `states`, and the parameters `c`, and returns UFL. An instant release is the limit of a short one: it
+    follows dy/du = release(y). A model may also have all that a `PDE` has, such as further `controls`.
+
+    Besides its own `parameters`, `c` has the keys of the scenario's [model]: `capacity`, which is K with its season,
+    `diffusion`, `death_rate`, `death_ratio`, `fecundity_cost`, `incompatibility`, `fecundity` and `transmission`. It
+    also has `capacity_curvature`, which is div(D∇K)/K, and `capacity_rate`, which is ∂tK/K.
+
+    Example:
+        >>> import wolbfem
+        >>> class Bistable(wolbfem.Model):
+        ...     parameters = {"threshold": 0.3}
+        ...
+        ...     def initial(self, share, c):
+        ...         return [share]
+        ...
+        ...     def reaction(self, y, c):
+        ...         return [y[0] * (1 - y[0]) * (y[0] - c.threshold)]
+        ...
+        ...     def release(self, y, c):
+        ...         return [(1 - y[0]) / c.capacity]
     """
 
     states: Sequence[str] = ("p",)
-    #: Parameters of the model's own, with their defaults. Each is an attribute of `c`, and a key under [model].
-    parameters: Mapping[str, float] = {}
     #: Each state's diffusion, as a multiple of the scenario's. Empty means 1 for all.
     mobility: Sequence[float] = ()
-    #: Whether the reaction has a mode far faster than the rest, and so needs an implicit method.
-    stiff: bool = False
     #: Whether the states are relative to the capacity K. They then diffuse by div(D K²∇y)/K².
     per_capacity: bool = False
 
     @abstractmethod
     def initial(self, share: Expr, c: Parameters) -> Sequence[Expr]:
-        """The state of a settled population of which `share` is infected."""
+        """Give the state of a settled population of which `share` is infected."""
 
     @abstractmethod
     def reaction(self, y: Sequence[Expr], c: Parameters) -> Sequence[Expr]:
-        """The rate of change of each state, apart from diffusion and release."""
+        """Give the rate of change of each state, apart from diffusion and release."""
 
     @abstractmethod
     def release(self, y: Sequence[Expr], c: Parameters) -> Sequence[Expr]:
-        """The change of each state for a unit of density released."""
+        """Give the change of each state for a unit of density released."""
 
-    @abstractmethod
     def cost(self, y: Sequence[Expr], c: Parameters) -> Expr:
-        """The objective's integrand at the horizon."""
+        """Give the objective's integrand at the horizon. By default it is half the square of the uninfected share."""
+        return (1 - self.infected(y, c)) ** 2 / 2
 
     def infected(self, y: Sequence[Expr], c: Parameters) -> Expr:
-        """The infected share."""
+        """Give the infected share. By default it is the first state."""
         return y[0]
 
     def outputs(self, y: Sequence[Expr], c: Parameters) -> dict[str, Expr]:
-        """The fields to save besides the infected share."""
+        """Give the fields to save besides the infected share. By default they are the states, if there are several."""
         return dict(zip(self.states, y, strict=True)) if len(y) > 1 else {}
 
-    def form(self, y: Expr, v: Expr, c: FormParameters) -> Form:
-        """The weak form, in (∂t y, v) + form = (u·release, v). The state and the test function are UFL vectors.
+    def initial_state(self, c: Parameters) -> Sequence[Expr]:
+        """Give the state at time 0. By default the population is settled, with the share `model.initial_infected`."""
+        return self.initial(ufl.min_value(getattr(c, INITIAL_SHARE), 1), c)  # a draw's factor may take it past 1
 
-        Override it for terms that are not pointwise. Such a model is solved by the weak scheme.
+    def form(self, y: Expr, v: Expr, c: Parameters) -> Form:
+        """Give the weak form, in (∂t y, v) + form = (u·release, v). The state and the test function are UFL vectors.
+
+        By default it is the reaction and the diffusion. Add any other term to `super().form(y, v, c)`.
         """
-        form = -tested(self.reaction(as_symbols(y), c), v) * ufl.dx(c.mesh)
+        rates = self.reaction(_as_variables(y), c)
+        form = -sum(rate * test for rate, test in zip(rates, v, strict=True)) * c.dx()
         for i, mobility in enumerate(self.mobility or [1] * len(self.states)):
-            flux = mobility * c.diffusion * c.permeability * ufl.grad(y[i])
-            test_gradient = ufl.grad(v[i])
-            if self.per_capacity:  # K² ∇(v/K²)
-                test_gradient -= 2 * v[i] * ufl.grad(c.capacity) / c.capacity
-            form += ufl.dot(flux, test_gradient) * ufl.dx(c.mesh)
+            diffusion = mobility * c.diffusion * c.permeability
+            form += diffusion_term(y[i], v[i], diffusion, c.capacity if self.per_capacity else None) * c.dx()
         return form
 
+    def final_cost(self, y: Expr, c: Parameters) -> Form:
+        """Give J's part at the horizon. By default it is the integral of `objective.weight` times `cost`."""
+        return getattr(c, WEIGHT) * self.cost(_as_variables(y), c) * c.dx()
 
-def tested(rates: Sequence[Expr], v: Expr) -> Expr:
-    return sum(rate * test for rate, test in zip(rates, v, strict=True))
 
-
-def as_symbols(y: Expr) -> list[Expr]:
-    """A vector's entries, as the pointwise methods expect them: a list of things that `ufl.diff` accepts."""
+def _as_variables(y: Expr) -> list[Expr]:
+    """Give a vector's entries as the pointwise methods expect them: a list of things that `ufl.diff` accepts."""
     return [ufl.variable(entry) for entry in y]
 
 
-def has_own_form(model: Model | None) -> bool:
-    """A model may keep anything else under the name `form`; only a method of (y, v, c) is one."""
-    if model is None or getattr(model.form, "__func__", None) is Model.form:
+def has_own(model: PDE | None, method: str) -> bool:
+    """Tell whether a model overrides one of `PDE`'s methods. It may keep anything else under that name."""
+    default, own = getattr(Model if isinstance(model, Model) else PDE, method), getattr(model, method, None)
+    if getattr(own, "__func__", None) is default:
         return False
     try:
-        inspect.signature(model.form).bind("y", "v", "c")
+        inspect.signature(own).bind(*list(inspect.signature(default).parameters)[1:])  # type: ignore[arg-type]
     except (TypeError, ValueError):
         return False
     return True
@@ -165,7 +142,7 @@ def _declared_parameters(model: Model | None) -> dict[str, float]:
 
 
 def _is_built_in(name: str) -> bool:
-    is_symbol = name in Parameters.__annotations__ or name in FormParameters.__annotations__
+    is_symbol = name in (*Parameters.__annotations__, *BUILT_IN_PARAMETERS, "capacity_rate")
     return is_symbol or canonical(name) in (*ModelSection.model_fields, "survival")
 
 

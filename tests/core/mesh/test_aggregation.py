@@ -39,7 +39,7 @@ def test_the_slowest_modes_decay_as_on_the_fine_mesh(shape, kind):
     is_slow = (kind == "step") & (domain.corners.mean(axis=1)[:, 0] < middle[0] + 0.7)
     fine = with_barriers(domain.laplacian(np.where(is_slow, 0.6, 3.0)), domain.x, barriers)
     if kind == "capacity":
-        fine = fine.per(2 + np.sin(domain.x[0] / 4))
+        fine = fine.weighted(2 + np.sin(domain.x[0] / 4))
     coarse = aggregate(domain, spacing, barriers).laplacian(fine)
     assert coarse.size < domain.size / 4
     assert slowest_decays(coarse) == pytest.approx(slowest_decays(fine), rel=0.08 if shape == "ball" else 0.04)

@@ -9,11 +9,11 @@ import numpy as np
 import pytest
 from helpers import script_result
 from mesh_helpers import boundary_centres, opened, region_measures, source_of, written
+from wolbfem.core.pde.weak.measures import Measures
 
 from wolbfem import InputError
 from wolbfem.core.mesh.gmsh.session import gmsh_model
 from wolbfem.core.mesh.parallel_xdmf import write_xdmf
-from wolbfem.core.pde.weak.measures import Measures
 
 POINTS = np.array([[0, 0, 0], [1, 0, 0], [3, 0, 0], [9, 9, 0], [0, 2, 0], [1, 2, 0], [3, 2, 0]], dtype=float)
 TRIANGLES = np.array([[0, 1, 5], [0, 5, 4], [1, 2, 6], [1, 6, 5]])

@@ -10,11 +10,13 @@ import scipy.linalg
 from helpers import scenario
 
 import wolbfem
-from wolbfem.core.pde.evolution import Task
+from wolbfem.core.pde.batch import Batch
+from wolbfem.core.pde.functional import Functional
 from wolbfem.core.pde.split.chebyshev import lane_count
 from wolbfem.core.pde.split.compiler import load_kernel, vector_header
 from wolbfem.core.pde.split.diffusion import Diffusion
 from wolbfem.core.pde.split.scheme import SplitScheme
+from wolbfem.core.pde.stepper import Task
 from wolbfem.support.arrays import CACHE_LINE, aligned
 from wolbfem.support.parallel import SELF
 
@@ -41,18 +43,22 @@ def plans_for(discretization):
     return np.random.default_rng(0).uniform(0, 0.04, shape)
 
 
+def batch_of(discretization, runs, single_precision=False):
+    task = Task(discretization.schedule())
+    return Batch(discretization.scheme, discretization.equation, runs, task, single_precision)
+
+
 def side_by_side(discretization, single_precision=False):
-    batch = discretization.batch(discretization.runs, Task(discretization.schedule()), single_precision)
-    assert [len(evolution.runs) for evolution in batch.evolutions] == ([13] if single_precision else [8, 5])
-    values, gradient = batch.gradients(plans_for(discretization))
-    return values, gradient.maps
+    batch = batch_of(discretization, discretization.runs, single_precision)
+    assert [len(each.stepper.runs) for each in batch.evolutions] == ([13] if single_precision else [8, 5])
+    gradient = batch.gradient(plans_for(discretization), Functional())
+    return gradient.quantities[:, 0], gradient.maps
 
 
 def one_by_one(discretization):
-    task, plans = Task(discretization.schedule()), plans_for(discretization)
-    pairs = zip(discretization.runs, plans, strict=True)
-    answers = [discretization.batch([run], task).gradients(plan) for run, plan in pairs]
-    return np.concatenate([value for value, _ in answers]), np.concatenate([gradient.maps for _, gradient in answers])
+    pairs = zip(discretization.runs, plans_for(discretization), strict=True)
+    answers = [batch_of(discretization, [run]).gradient(plan, Functional()) for run, plan in pairs]
+    return np.concatenate([each.quantities[:, 0] for each in answers]), np.concatenate([each.maps for each in answers])
 
 
 def assert_agree(found, expected, tolerance):

@@ -2,8 +2,10 @@ import numpy as np
 import pytest
 import ufl
 
-from wolbfem.core.pde.system import DENSITY, LENGTH, RELEASE_SHARE, SURVIVAL, System
+from wolbfem.core.pde.pointwise import evaluate
+from wolbfem.core.pde.symbols import IMPULSE, IMPULSE_SHARE, LENGTH, placeholder_mesh
 from wolbfem.wolbachia.model import OneFieldModel
+from wolbfem.wolbachia.system import SURVIVAL, ModelSystem
 
 RATES = {
     "cubic": lambda p, c: p * (1 - p) * (p - c.death_rate),
@@ -25,8 +27,10 @@ def test_a_step_has_the_models_own_rates_and_derivatives(rate):
         def release(self, y, c):
             return [rate(1 - y[0], c)]
 
-    system, state = System(Own()), [np.linspace(0.01, 0.99, 20)]
-    values = {"capacity": 0.7, "death_rate": 0.3, LENGTH: 2.0, DENSITY: 3.0, RELEASE_SHARE: 0.5, SURVIVAL: 0.8}
+    system, state = ModelSystem(Own(), placeholder_mesh(1)), [np.linspace(0.01, 0.99, 20)]
+    values = {"capacity": 0.7, "death_rate": 0.3, LENGTH: 2.0, IMPULSE: 3.0, IMPULSE_SHARE: 0.5, SURVIVAL: 0.8}
     for by in ((), (*system.states, "capacity", "death_rate")):
-        reaction, release, step = (system.evaluate(name, values, state, by) for name in ("reaction", "release", "step"))
+        reaction, release, step = (
+            evaluate(system, name, values, state, by) for name in ("reaction", "release", "step")
+        )
         assert step == pytest.approx(2 * reaction + 1.2 * release, rel=1e-12, abs=1e-14)

@@ -5,7 +5,7 @@ The unknown is a *plan*: an array with a row for each date, and a column for eac
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import Any, Protocol
 
 from wolbfem.support.arrays import Array
 
@@ -21,7 +21,7 @@ class Objective(Differentiable, Protocol):
 
     def hessian(self, plan: Array, direction: Array) -> Array: ...
 
-    def shortfall(self, plan: Array) -> Array:
+    def cost_density(self, plan: Array) -> Array:
         """Give J's integrand at the nodes, which shows where the plan fails."""
         ...
 
@@ -76,10 +76,22 @@ class Counts:
 
 @dataclass(frozen=True)
 class Counted:
-    """An objective that adds each call to `counts`."""
+    """An objective, or a screening, that adds each evaluation to `counts`."""
 
-    objective: Objective
+    objective: Any
     counts: Counts
+
+    @property
+    def width(self) -> int:
+        return int(self.objective.width)
+
+    def values(self, plans: Sequence[Array]) -> Array:
+        self.counts.evaluations += len(plans)
+        return self.objective.values(plans)
+
+    def gradients(self, plans: Sequence[Array]) -> list[tuple[float, Array]]:
+        self.counts.evaluations += len(plans)
+        return self.objective.gradients(plans)
 
     def value(self, plan: Array) -> float:
         self.counts.evaluations += 1
@@ -93,6 +105,6 @@ class Counted:
         self.counts.hessian_actions += 1
         return self.objective.hessian(plan, direction)
 
-    def shortfall(self, plan: Array) -> Array:
+    def cost_density(self, plan: Array) -> Array:
         self.counts.evaluations += 1
-        return self.objective.shortfall(plan)
+        return self.objective.cost_density(plan)

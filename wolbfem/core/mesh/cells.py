@@ -83,6 +83,11 @@ class CellMesh:
             cells[inverted] = cells[inverted][:, _MIRRORED[self.cell_type]]
         return cells
 
+    @property
+    def space_dimension(self) -> int:
+        """Give the number of coordinates, which is 3 for a curve or a surface that leaves its first axes."""
+        return 3 if self.points[:, self.dimension :].any() else self.dimension
+
     def cell_measures(self) -> Array:
         """As if the cells were straight."""
         measures = np.zeros(len(self.cells))

@@ -66,7 +66,7 @@ class Domain:
     @classmethod
     def distribute(cls, comm: Comm, whole: CellMesh | None, element: Any = None) -> "Domain":
         """From a mesh that rank 0 holds. Its coordinate `element` is by default Lagrange's, with even spacing."""
-        facts = whole and (whole.cell_type, whole.degree, whole.cells.shape[1], _embedding(whole), whole.zones)
+        facts = whole and (whole.cell_type, whole.degree, whole.cells.shape[1], whole.space_dimension, whole.zones)
         cell_type, degree, width, gdim, zones = comm.bcast(facts)
         if element is None:
             variant = basix.LagrangeVariant.equispaced
@@ -120,6 +120,12 @@ class Domain:
         order = np.argsort(facets)
         tags = self._tagged.tags[tagged[order]].astype(np.int32)
         return dolfinx.mesh.meshtags(self.mesh, self.dimension - 1, facets[order].astype(np.int32), tags)
+
+    @functools.cached_property
+    def unsigned_facet_tags(self) -> tuple[int, Any]:
+        """Give a shift, and the `facet_tags` with it added. In a form, DOLFINx takes −1 for all, and refuses less."""
+        tags, shift = self.facet_tags, -min([0, *self.boundaries.values()])
+        return shift, dolfinx.mesh.meshtags(self.mesh, tags.dim, tags.indices, tags.values + shift) if shift else tags
 
     def facet_nodes(self) -> Indices:
         """The `ids` of the vertices of each of this rank's facets, going round. Collective."""
@@ -239,10 +245,6 @@ def _cell_ids(comm: Comm, mesh: Any) -> Indices:
     if total(comm, len(original)) == numbering.size_global == largest(comm, original) + 1:
         return original
     return np.arange(*numbering.local_range)
-
-
-def _embedding(mesh: CellMesh) -> int:
-    return 3 if mesh.points[:, mesh.dimension :].any() else mesh.dimension
 
 
 def _linking(comm: Comm, may_branch: bool) -> dict[str, Any]:

@@ -64,32 +64,51 @@ class Laplacian:
         stiffness = scipy.sparse.csr_array(self._diagonal(between.sum(axis=1)) - between)
         return replace(self, stiffness=stiffness)
 
-    def per(self, capacity: Array) -> "Laplacian":
-        """The operator −div(D K²∇y)/K², for y = n/K. With it, −L(K y)/K splits exactly into it and a pointwise term."""
+    def weighted(self, weight: Array) -> "Laplacian":
+        """Give the operator −div(D w²∇y)/w². With it, L(w y)/w splits exactly into it and a pointwise term."""
         node, neighbour, conductance = self.edges()
-        conductance = conductance * capacity[node] * self.halo.extend(capacity)[neighbour]
-        return replace(self.with_edges(Edges(node, neighbour, conductance)), mass=self.mass * capacity**2)
+        conductance = conductance * weight[node] * self.halo.extend(weight)[neighbour]
+        return replace(self.with_edges(Edges(node, neighbour, conductance)), mass=self.mass * weight**2)
 
     def divided(self, comm: Comm, own: slice) -> "Laplacian":
         """Of an operator that each rank of `comm` holds whole: the rows `own`, which follow those of lower ranks."""
-        rows = scipy.sparse.csr_array(self.stiffness[own])
-        ghosts = np.setdiff1d(rows.indices, np.arange(own.start, own.stop))
-        columns = np.zeros(self.size, dtype=np.int32)
-        columns[own], columns[ghosts] = np.arange(rows.shape[0]), rows.shape[0] + np.arange(len(ghosts))
-        stiffness, halo = _with_columns(rows, columns, rows.shape[0] + len(ghosts)), Halo(comm, rows.shape[0], ghosts)
-        return Laplacian(comm, self.dimension, self.size, self.ids[own], self.mass[own], stiffness, halo)
+        part = replace(self, comm=comm, ids=self.ids[own], mass=self.mass[own])
+        return part.with_global_rows(self.stiffness[own])
+
+    def global_rows(self) -> Any:
+        """Give this rank's rows of A, with a column for each node of all ranks in turn."""
+        columns = np.concatenate([self._first_row + np.arange(len(self.mass)), self.halo.ghosts])
+        return _with_columns(self.stiffness, columns, self.size)
+
+    def with_global_rows(self, rows: Any) -> "Laplacian":
+        """Give the operator that has the same mass, and these rows in the form of `global_rows`. Collective."""
+        rows, owned, first = scipy.sparse.csr_array(rows, copy=True), len(self.mass), self._first_row
+        rows.eliminate_zeros()
+        is_own = (first <= rows.indices) & (rows.indices < first + owned)
+        ghosts = np.unique(rows.indices[~is_own])
+        columns = np.where(is_own, rows.indices - first, owned + np.searchsorted(ghosts, rows.indices)).astype(np.int32)
+        stiffness = scipy.sparse.csr_array((rows.data, columns, rows.indptr), shape=(owned, owned + len(ghosts)))
+        return replace(self, stiffness=stiffness.sorted_indices(), halo=Halo(self.comm, owned, ghosts))
+
+    def transposed_rows(self, rows: Any) -> Any:
+        """Give this rank's rows of the transpose, of a matrix in the form of `global_rows`. Collective."""
+        starts, columns, values = self._petsc_matrix(rows).transpose().getValuesCSR()
+        return scipy.sparse.csr_array((values, columns, starts), shape=rows.shape)
 
     def shifted_matrix(self, shift: float) -> Any:
-        """M + shift·A, for PETSc."""
-        owned = len(self.mass)
-        first = self.comm.scan(owned) - owned
-        global_columns = np.concatenate([first + np.arange(owned), self.halo.ghosts])
-        rows = scipy.sparse.csr_array(self._diagonal(self.mass) + shift * self.stiffness)
-        rows = _with_columns(rows, global_columns, self.size)
-        csr = (rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data)
-        matrix = PETSc.Mat().createAIJ(((owned, self.size),) * 2, csr=csr, comm=self.comm)
+        """Give M + shift·A, for PETSc."""
+        shifted = replace(self, stiffness=scipy.sparse.csr_array(self._diagonal(self.mass) + shift * self.stiffness))
+        matrix = self._petsc_matrix(shifted.global_rows())
         matrix.setOption(PETSc.Mat.Option.SPD, True)
         return matrix
+
+    @property
+    def _first_row(self) -> int:
+        return int(self.comm.scan(len(self.mass)) - len(self.mass))
+
+    def _petsc_matrix(self, rows: Any) -> Any:
+        csr = (rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data)
+        return PETSc.Mat().createAIJ(((len(self.mass), self.size),) * 2, csr=csr, comm=self.comm)
 
     def _diagonal(self, values: Array) -> Any:
         rows = np.arange(len(values), dtype=self.stiffness.indices.dtype)

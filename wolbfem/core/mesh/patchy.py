@@ -65,7 +65,7 @@ class GaussianField:
 
 
 def _kernel(distance: Array) -> Array:
-    """exp(−distance²), less its tangent at the stencil's end. Models differentiate the capacity twice, and would
+    """exp(−distance²), less its tangent at the stencil's end. Models may differentiate a field twice, and would
     magnify the small step of a kernel that was merely cut off.
     """
     end = (_STENCIL / 2) ** 2

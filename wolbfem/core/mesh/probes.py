@@ -1,4 +1,4 @@
-"""Points on a distributed mesh, such as traps and places of release."""
+"""Points on a distributed mesh, such as sensors and sources."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace

@@ -26,7 +26,7 @@ class UserMesh:
     """Every rank keeps a copy of the whole mesh, from which any team of ranks can make its own domain."""
 
     def __init__(self, comm: Comm, mesh: Any, cell_tags: Any, facet_tags: Any) -> None:
-        self._mesh, self._own = mesh, None
+        self._mesh, self._own, self.ufl_domain = mesh, None, mesh.ufl_domain()
         with shared_failure(comm):
             _refuse_unsupported(mesh, cell_tags, facet_tags)
         tags = [_fingerprint(cell_tags), _fingerprint(facet_tags)]

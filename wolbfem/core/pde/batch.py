@@ -1,33 +1,41 @@
 """Any number of runs on one mesh. The scheme groups them, and solves each group side by side."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Protocol
 
 import numpy as np
 
 from wolbfem.core.pde.equation import Equation, Run
-from wolbfem.core.pde.evolution import Evolution, Gradient, Task
+from wolbfem.core.pde.evolution import Evolution, Gradient
+from wolbfem.core.pde.functional import Functional
+from wolbfem.core.pde.stepper import Stepper, Task
+from wolbfem.core.pde.tape import Tape
 from wolbfem.support.arrays import Array
 
 
 class Scheme(Protocol):
-    """A way to solve equations on one mesh. It keeps what its evolutions can share."""
+    """A way to solve equations on one mesh. It keeps what its steppers can share."""
 
     #: About how many times as long as the split scheme it takes.
     relative_cost: float
+    tape: Tape
 
-    def groups(self, runs: Sequence[Run], task: Task, single_precision: bool) -> list[list[int]]:
-        """The numbers of the runs that are to be solved together."""
+    def groups(self, equation: Equation, runs: Sequence[Run], task: Task, single_precision: bool) -> list[list[int]]:
+        """Give the numbers of the runs that are to be solved together."""
         ...
 
-    def evolution(self, equation: Equation, runs: Sequence[Run], task: Task, single_precision: bool) -> Evolution: ...
+    def stepper(self, equation: Equation, runs: Sequence[Run], task: Task, single_precision: bool) -> Stepper:
+        """Make the stepper of one such group."""
+        ...
 
-    def diffusion_method(self, run: Run, step: float) -> str: ...
+    def diffusion_method(self, equation: Equation, run: Run, step: float) -> str:
+        """Name the method for the linear operator, as a summary gives it."""
+        ...
 
 
 class Batch:
-    """A single run is a batch of one. Plans have the shape (dates, nodes), or (runs, dates, nodes) if each run has
-    its own, and results have the runs along their first axis. Every method is collective.
+    """The methods of `Evolution`, for any number of runs. Every method is collective.
 
     `single_precision` is for work whose numbers are not reported. A scheme may ignore it.
     """
@@ -35,41 +43,50 @@ class Batch:
     def __init__(
         self, scheme: Scheme, equation: Equation, runs: Sequence[Run], task: Task, single_precision: bool = False
     ) -> None:
-        self.runs, self.schedule = runs, task.schedule
-        self._groups = scheme.groups(runs, task, single_precision)
+        self._groups = scheme.groups(equation, runs, task, single_precision)
         self.evolutions = [
-            scheme.evolution(equation, [runs[number] for number in group], task, single_precision)
+            Evolution(scheme.stepper(equation, [runs[number] for number in group], task, single_precision), scheme.tape)
             for group in self._groups
         ]
         self._order = np.argsort(np.concatenate(self._groups))
 
-    def values(self, plans: Array) -> Array:
-        return self.simulate(plans, [], np.asarray)[0]
+    def simulate(
+        self, plans: Array, frames: Sequence[int] = (), observe: Callable[[Array], Array] = np.asarray
+    ) -> tuple[Array, Array]:
+        """Give each run's quantities; and for each run and frame, what `observe` gives.
 
-    def simulate(self, plans: Array, frames: Sequence[int], observe: Callable[[Array], Array]) -> tuple[Array, Array]:
-        """J; and for each run and frame, what `observe` gives. It maps outputs of the shape (runs, outputs, nodes) to
-        an array with the runs first.
+        `observe` maps outputs of the shape (runs, outputs, nodes) to an array with the runs first.
         """
-        parts = [evolution.simulate(plan, frames, observe) for evolution, plan in self._each(plans)]
-        observed = [np.stack(by_frame, axis=1) if frames else values for values, by_frame in parts]
+        parts = [evolution.simulate(plan, frames, observe) for evolution, plan, _ in self._each(plans)]
+        observed = [np.stack(by_frame, axis=1) if frames else values[:, :0] for values, by_frame in parts]
         return self._joined([values for values, _ in parts]), self._joined(observed)
 
-    def shortfall(self, plans: Array) -> Array:
-        return self._joined([evolution.shortfall(plan) for evolution, plan in self._each(plans)])
+    def cost_density(self, plans: Array) -> Array:
+        return self._joined([evolution.cost_density(plan) for evolution, plan, _ in self._each(plans)])
 
-    def gradients(self, plans: Array) -> tuple[Array, Gradient]:
-        values, parts = zip(*(evolution.gradient(plan) for evolution, plan in self._each(plans)), strict=True)
+    def gradient(self, plans: Array, functional: Functional, adjoint_frames: Sequence[int] = ()) -> Gradient:
+        parts = [
+            evolution.gradient(plan, _of_runs(functional, group), adjoint_frames)
+            for evolution, plan, group in self._each(plans)
+        ]
+        arrays = ("quantities", "maps", "dates", "adjoints")
+        joined = {name: self._joined([getattr(part, name) for part in parts]) for name in arrays}
         parameters = {name: self._joined([part.parameters[name] for part in parts]) for name in parts[0].parameters}
-        maps, dates = self._joined([part.maps for part in parts]), self._joined([part.dates for part in parts])
-        return self._joined(values), Gradient(maps, dates, parameters)
+        return Gradient(misfit=sum(part.misfit for part in parts), parameters=parameters, **joined)
 
-    def hessians(self, plans: Array, change: Array) -> Array:
-        return self._joined([evolution.hessian(plan, change) for evolution, plan in self._each(plans)])
+    def hessian(self, plan: Array, direction: Array, functional: Functional) -> Array:
+        each = self._each(plan)
+        return self._joined([evolution.hessian(plan, direction, _of_runs(functional, g)) for evolution, _, g in each])
 
-    def _each(self, plans: Array) -> list[tuple[Evolution, Array]]:
-        if plans.ndim == 2 or len(self._groups) == 1:
-            return [(evolution, plans) for evolution in self.evolutions]
-        return [(evolution, plans[group]) for evolution, group in zip(self.evolutions, self._groups, strict=True)]
+    def _each(self, plans: Array) -> list[tuple[Evolution, Array, list[int]]]:
+        is_shared = plans.ndim == 2 or len(self._groups) == 1
+        pairs = zip(self.evolutions, self._groups, strict=True)
+        return [(evolution, plans if is_shared else plans[group], group) for evolution, group in pairs]
 
     def _joined(self, parts: Sequence[Array]) -> Array:
         return parts[0] if len(parts) == 1 else np.concatenate(parts)[self._order]
+
+
+def _of_runs(functional: Functional, numbers: list[int]) -> Functional:
+    weights = np.asarray(functional.weights)
+    return replace(functional, weights=weights[numbers]) if weights.ndim > 1 else functional

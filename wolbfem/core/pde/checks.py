@@ -1,9 +1,11 @@
 """Calling a user's method on UFL symbols, and refusing what it cannot mean. A refusal names the method and a cure."""
 
 import itertools
+import keyword
 import traceback
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +16,7 @@ from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
 from ufl.corealg.map_dag import map_expr_dag
 from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
 
+from wolbfem.core.pde.pde import PDE, Parameters
 from wolbfem.support.errors import InputError
 
 _USE_FUNCTIONS = "A symbol has no value yet, so use UFL's functions, such as ufl.exp, and not those of math or NumPy"
@@ -22,13 +25,18 @@ _USE_CHOICES = (
     "Python's max, min, if, and, or cannot compare symbols: "
     "use ufl.max_value, ufl.min_value, ufl.conditional, ufl.And and ufl.Or"
 )
+OTHER_MESH = (
+    "It holds something from another mesh. The meshes change during a run, so take the geometry from c.mesh, and give "
+    "a Function as the value of one of the model's `parameters`"
+)
 _CURES = {  # by words in the error that Python, NumPy or UFL raises
+    "Multiple domains": OTHER_MESH,
     "evaluated as bool": _USE_CHOICES,
     "Expecting condition": "Compare by <, >, ufl.eq or ufl.ne, since Python's == and != do not compare values here",
     **dict.fromkeys(("__float__", "__trunc__", "real number", "scalar value", "ufunc", "non-vector"), _USE_FUNCTIONS),
     **{f"'{kind}'": _USE_CONDITIONAL for kind in ("LT", "LE", "GT", "GE", "EQ", "NE", "AndCondition", "OrCondition")},
 }
-_LIBRARIES = tuple(Path(file).parent for file in (ufl.__file__, Path(__file__).parent))
+_LIBRARIES = tuple(Path(file).parent for file in (ufl.__file__, Path(__file__).parents[1]))
 Orders = frozenset[tuple[int, int, int]]  # for each term, its highest derivative of the state, a field, and v
 
 
@@ -69,6 +77,30 @@ def blaming(method: str, dimension: int | None = None) -> Iterator[None]:
         raise InputError(f"model: its `{method}` fails{place}. {cause}.") from error
 
 
+def check_names(pde: PDE) -> None:
+    """Refuse states, controls and parameters that are not declared as `PDE` describes, or that share a name."""
+    for attribute in ("states", "controls"):
+        if not are_names(getattr(pde, attribute)):
+            raise InputError(f'model: `{attribute}` must be a tuple of names, such as ("u",), with the comma')
+    parameters = pde.parameters
+    is_table = isinstance(parameters, Mapping) and all(isinstance(value, Real) for value in parameters.values())
+    if not (is_table and are_names(list(parameters))):
+        raise InputError('model: `parameters` must give a number for each name, such as {"alpha": 0.01}')
+    if not pde.states:
+        raise InputError("model: it needs at least one state")
+    in_c = [*Parameters.__annotations__, *parameters, *pde.controls]
+    for names, where in ((in_c, "c"), ([*pde.states, *pde.controls], "a result")):
+        if repeated := [name for name in names if names.count(name) > 1]:
+            raise InputError(f"model: the name {repeated[0]!r} would stand for two things in {where}; rename one")
+
+
+def are_names(names: object) -> bool:
+    """Tell whether this is a list or a tuple of words that can be attributes."""
+    if not isinstance(names, list | tuple):
+        return False
+    return all(isinstance(name, str) and name.isidentifier() and not keyword.iskeyword(name) for name in names)
+
+
 def checked_scalar(method: str, value: Any) -> Any:
     """The value that a method has returned, if it is one number at each point. A comparison alone counts as 1 or 0."""
     if isinstance(value, classes.Condition):
@@ -101,12 +133,14 @@ def check_form(method: str, form: Any, arguments: Sequence[Any]) -> None:
         raise InputError(f"model: `{method}` must return a UFL form whose every term is {wanted}{cure}") from None
 
 
-def notes_on_second_derivatives(method: str, form: Any, state: Any, degree: int) -> list[str]:
+def notes_on_second_derivatives(
+    method: str, integrands: Sequence[Any], states: Collection[Any], degree: int
+) -> list[str]:
     """Continuous elements have second derivatives only inside cells, and P1 elements have 0 there.
 
     A term that needs those of the state is refused. Beside a derivative of v, they may be part of a stabilisation.
     """
-    terms = {term for each in expand_derivatives(form).integrals() for term in _orders(each.integrand(), state)}
+    terms = {term for integrand in integrands for term in _orders(integrand, states)}
     if any(of_state > 1 and of_test == 0 for of_state, _, of_test in terms):
         raise InputError(
             f"model: its `{method}` holds a second derivative of the state, which these elements do not have. "
@@ -128,7 +162,7 @@ def _check_conditions(method: str, expression: Any) -> None:
             raise InputError(f"model: its `{method}` fails. {_USE_CONDITIONAL}.")
 
 
-def _orders(integrand: Any, state: Any) -> Orders:
+def _orders(integrand: Any, states: Collection[Any]) -> Orders:
     """The derivatives must have been expanded, so that each gradient is one of a function or of another gradient."""
 
     def of_node(node: Any, *operands: Orders) -> Orders:
@@ -136,7 +170,7 @@ def _orders(integrand: Any, state: Any) -> Orders:
             order = 0
             while isinstance(node, classes.Grad):
                 node, order = node.ufl_operands[0], order + 1
-            is_state, is_test = node is state, isinstance(node, classes.Argument)
+            is_state, is_test = any(node is state for state in states), isinstance(node, classes.Argument)
             return frozenset({(order * is_state, order * (not is_state and not is_test), order * is_test)})
         if isinstance(node, classes.Sum | classes.ListTensor):
             return frozenset().union(*operands)

@@ -9,18 +9,17 @@ import numpy as np
 
 from wolbfem.core.mesh.operator import Laplacian
 from wolbfem.core.pde.schedule import Step
-from wolbfem.core.pde.system import LENGTH, RELEASE_SHARE, SEASON, System, Values
+from wolbfem.core.pde.symbols import IMPULSE_SHARE, LENGTH, MODULATION, MODULATION_RATE
+from wolbfem.core.pde.system import System, Values
 from wolbfem.support.arrays import Array, Indices
 
-Season = Callable[[Array], Array]  # from times to factors on the capacity
-#: The symbols whose values change from step to step.
-STEP_SYMBOLS = (LENGTH, RELEASE_SHARE, "t", SEASON, "capacity_rate")
-_TIME_DIFFERENCE = 1e-4  # of a step, for a season's slope: central differences then err by about 1e-10
+Modulation = Callable[[Array], Array]  # from times to positive factors
+_TIME_DIFFERENCE = 1e-4  # of a step, for a modulation's slope: central differences then err by about 1e-10
 
 
 @dataclass(frozen=True)
 class LoggedMap:
-    """The density of a release already made, at the nodes that it reaches."""
+    """The density of an impulse that is given and no control, at the nodes that it reaches."""
 
     nodes: Indices
     density: Array
@@ -28,72 +27,72 @@ class LoggedMap:
 
 @dataclass(frozen=True)
 class Equation:
-    """A model bound to a mesh."""
+    """A system bound to the nodes of a mesh."""
 
     system: System
-    mass: Array
-    weight: Array  # of the objective
+    mass: Array  # the length, area or volume that each node stands for
     logged: tuple[LoggedMap, ...] = ()
+    impulse_price: float = 0.0  # what J gains for each unit of the planned impulses' integral
 
 
 @dataclass(frozen=True, eq=False)
 class Run:
-    """One set of the model's coefficients on the mesh.
+    """One set of a system's coefficients on the mesh.
 
-    Runs that have the very same `laplacian` and `season` can be solved side by side.
+    Runs that have the very same `laplacian` and `modulation` can be solved side by side.
     """
 
-    values: Values  # the model's parameters and the position, each a number or a nodal field
+    values: Values  # of the system's `used_parameters`, each a number or a nodal field
     laplacian: Laplacian  # −div(D∇), with any barriers
     diffusion_in_cells: Array  # the D of that operator
     diffusion_factor: float  # this run's D over that
-    relative_capacity: Array | None  # K up to a factor, if the states are relative to a K that varies
-    initial_share: Array
-    survival: float
-    season: Season | None
+    operator_weight: Array | None  # the system's `weight_parameter` up to a factor, if it varies
+    modulation: Modulation | None  # gives the symbol `MODULATION`, which is otherwise 1
 
 
-def values_at(time: float, season: Season | None) -> dict[str, float]:
-    """The symbols that depend on the time, at an instant."""
-    return {"t": time, SEASON: float(season(np.array([time]))[0]) if season else 1.0, "capacity_rate": 0.0}
+def values_at(time: float, modulation: Modulation | None) -> dict[str, float]:
+    """Give the symbols that depend on the time, at an instant."""
+    factor = float(modulation(np.array([time]))[0]) if modulation else 1.0
+    return {"t": time, MODULATION: factor, MODULATION_RATE: 0.0}
 
 
-def step_values(step: Step, season: Season | None) -> dict[str, float]:
-    """The `STEP_SYMBOLS`, frozen over a step to second order. The capacity's rate is the mean over the step, so a
-    season with jumps loses none of them.
+def step_values(step: Step, modulation: Modulation | None) -> dict[str, float]:
+    """Give the `STEP_SYMBOLS`, frozen over a step to second order.
+
+    The modulation's rate is its mean over the step, so that no jump of the modulation is lost.
     """
-    values = {LENGTH: step.length, RELEASE_SHARE: step.release_share, "t": step.start + step.length / 2}
-    first, last = np.log(season(np.array([step.start, step.end]))) if season else (0.0, 0.0)
+    values = {LENGTH: step.length, IMPULSE_SHARE: step.impulse_share, "t": step.start + step.length / 2}
+    first, last = np.log(modulation(np.array([step.start, step.end]))) if modulation else (0.0, 0.0)
     rate = (last - first) / step.length if _is_long(step) else 0.0
-    if season and step.nominal and not _is_long(step):  # a wait that moved dates have closed
-        rate = _logarithmic_slope(season, step.start, step.nominal)
-    return values | {SEASON: math.exp((first + last) / 2), "capacity_rate": rate}
+    if modulation and step.nominal and not _is_long(step):  # a wait that moved dates have closed
+        rate = _logarithmic_slope(modulation, step.start, step.nominal)
+    return values | {MODULATION: math.exp((first + last) / 2), MODULATION_RATE: rate}
 
 
-def by_start_and_end(step: Step, season: Season | None, scale: float, by: Mapping[str, Any]) -> tuple[Any, Any]:
-    """The chain rule, from derivatives by some of the `step_values` to those by the step's start and end.
+def by_start_and_end(step: Step, modulation: Modulation | None, scale: float, by: Mapping[str, Any]) -> tuple[Any, Any]:
+    """Apply the chain rule, from derivatives by some of the `step_values` to those by the step's start and end.
 
     `scale` is the length of a usual step.
     """
     by_length, by_middle = by.get(LENGTH, 0.0), by.get("t", 0.0)
     by_start, by_end = by_middle / 2 - by_length, by_middle / 2 + by_length
-    if season:
-        values = step_values(step, season)
-        first, last = (_logarithmic_slope(season, time, scale) for time in (step.start, step.end))
-        by_mean = by.get(SEASON, 0.0) * values[SEASON] / 2
+    if modulation:
+        values = step_values(step, modulation)
+        first, last = (_logarithmic_slope(modulation, time, scale) for time in (step.start, step.end))
+        by_mean = by.get(MODULATION, 0.0) * values[MODULATION] / 2
         by_start, by_end = by_start + by_mean * first, by_end + by_mean * last
         if _is_long(step):
-            by_rise = by.get("capacity_rate", 0.0) / step.length
-            by_start = by_start + by_rise * (values["capacity_rate"] - first)
-            by_end = by_end + by_rise * (last - values["capacity_rate"])
+            by_rise = by.get(MODULATION_RATE, 0.0) / step.length
+            by_start = by_start + by_rise * (values[MODULATION_RATE] - first)
+            by_end = by_end + by_rise * (last - values[MODULATION_RATE])
     return by_start, by_end
 
 
 def _is_long(step: Step) -> bool:
-    """Whether a difference over the step stands clear of rounding."""
+    """Tell whether a difference over the step stands clear of rounding."""
     return step.length > _TIME_DIFFERENCE * step.nominal
 
 
-def _logarithmic_slope(season: Season, time: float, scale: float) -> float:
+def _logarithmic_slope(modulation: Modulation, time: float, scale: float) -> float:
     earlier, later = max(time - _TIME_DIFFERENCE * scale, 0.0), time + _TIME_DIFFERENCE * scale
-    return float(np.diff(np.log(season(np.array([earlier, later]))))[0] / (later - earlier))
+    return float(np.diff(np.log(modulation(np.array([earlier, later]))))[0] / (later - earlier))

@@ -1,337 +1,335 @@
-"""The sweeps through time that give J, its exact gradient and its Hessian action. A scheme supplies the steps."""
+"""The sweeps through time that give a functional, its exact gradient and its Hessian action.
+
+Stage s takes the state y[s] to y[s + 1], under the inputs u that act in it. The forward sweep does that for all stages,
+and adds up the quantities from their samples. The backward sweep starts with the adjoint q = 0 after the last stage. At
+each state, q gains the derivative of the samples there. Through each stage, the gradient gains (∂y[s + 1]/∂u)ᵀq, and q
+becomes (∂y[s + 1]/∂y[s])ᵀq. So q is always the derivative of all that comes later by the present state. A Hessian
+action is the change of both sweeps with the plan, so it carries each field together with its change.
+"""
 
 import functools
 import math
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from wolbfem.core.pde.equation import Equation, Run, by_start_and_end
-from wolbfem.core.pde.schedule import Schedule, Step, credit_dates
-from wolbfem.core.pde.system import SEASON
+from wolbfem.core.pde.functional import Expressions, Functional, Sample, samples_of
+from wolbfem.core.pde.lanes import Lanes
+from wolbfem.core.pde.schedule import Step, credit_dates
+from wolbfem.core.pde.stepper import NOT_DIFFERENTIABLE, STATE, Derivatives, Snapshot, Stepper, Sums
+from wolbfem.core.pde.symbols import MODULATION
+from wolbfem.core.pde.system import FINAL_COST
 from wolbfem.core.pde.tape import Tape
 from wolbfem.support.arrays import Array, aligned, aligned_like
 from wolbfem.support.errors import SolverError
-from wolbfem.support.parallel import Comm, reduced, total
+from wolbfem.support.parallel import reduced, total
 
-#: From the infected share at some frames, (frames, nodes): a number, and its derivative by each entry.
-Misfit = Callable[[Array], tuple[float, Array]]
-#: Among the names that J can be differentiated by, besides `SURVIVAL` and those of `Run.values`. The capacity
-#: counts for the pointwise terms alone: its part in the diffusion operator is the relative capacity's.
-DIFFUSION_FACTOR, RELATIVE_CAPACITY = "diffusion factor", "relative capacity"
-NOT_DIFFERENTIABLE = (
-    "the model's derivative by the state is not finite at a state that the run has reached. A root or a quotient is "
-    "not differentiable at 0: add a small number, as in ufl.sqrt(1e-12 + ...)."
-)
-
-
-@dataclass(frozen=True)
-class Task:
-    """What an evolution is to be good for."""
-
-    schedule: Schedule
-    frames: Collection[int] = ()  # at which the state is wanted, besides those of the cost
-    by: tuple[str, ...] = ()  # the parameters that derivatives are wanted by
+_TIME_SYMBOLS = ("t", MODULATION)  # through which a sample depends on its time
 
 
 @dataclass(frozen=True)
 class Gradient:
-    """Each part has the runs along its first axis."""
+    """The outcome of both sweeps. Each array has the runs along its first axis."""
 
-    maps: Array  # a density: a change h of the plan changes J by ∫ maps·h
+    quantities: Array  # J, and then each constraint; 0 where the functional does not count them
+    misfit: float
+    maps: Array  # a density: a change h of the plan changes the functional by the sum over its rows of ∫ maps·h
     dates: Array  # zero unless the schedule is movable
     parameters: dict[str, Array]  # by the value at each of this rank's nodes; for a number, sum over all ranks' nodes
+    adjoints: Array  # (runs, frames, states, nodes): the derivative by the state as a density, where it was asked for
 
 
 @dataclass
-class Sums:
-    """What a backward sweep adds up, in the scheme's own layout."""
+class _Record:
+    """What a forward sweep has taken from its states."""
 
-    maps: Array  # (dates, nodes, lanes)
-    dates: Array  # (dates, lanes); this rank's part
-    parameters: dict[str, Array]  # each (nodes, lanes)
+    counts_costs: bool = True
+    values: dict[Sample, Array] = field(default_factory=dict)  # this rank's part, for each lane
+    observed: dict[int, Array | None] = field(default_factory=dict)  # by frame; None until it is reached
 
 
-class Evolution(ABC):
-    """Runs that are solved side by side, each in a lane. Every method is collective.
+class Evolution:
+    """The sweeps of the runs that one stepper solves side by side. Every method is collective.
 
-    A plan has the shape (dates, nodes), or (runs, dates, nodes) if each run has its own. Inside, the lanes come last:
-    a state has the shape (states, unknowns, lanes). A scheme may divide the schedule's steps into stages of its own.
+    Plans are as `Lanes` describes them, and results have the runs along their first axis.
     """
 
-    def __init__(self, comm: Comm, equation: Equation, runs: Sequence[Run], task: Task, tape: Tape) -> None:
-        self.comm, self.equation, self.runs, self.schedule, self.by = comm, equation, runs, task.schedule, task.by
-        self._tape = tape
-        self._frames = sorted({*task.frames, *task.schedule.cost_weights})
+    def __init__(self, stepper: Stepper, tape: Tape) -> None:
+        self.stepper, self.schedule, self._tape = stepper, stepper.schedule, tape
+        self._lanes, self._expressions = Lanes(stepper), Expressions(stepper)
+        self._at_states, self._in_stages = samples_of(stepper)
+        self._frame_after = {stages: frame for frame, stages in stepper.stages_before.items()}
+        self._keeps_later_state = stepper.needs_later_state or bool(self._in_stages)
+        self._initial_controls = set(stepper.system.program("initial").symbols) & set(stepper.system.controls)
+        self._initial_state: Array | None = None
 
-    # What a scheme supplies.
-
-    #: The state at time 0. Its type and its last axis set the precision and the number of lanes.
-    initial: Array
-    #: For each stage, the step that says what it releases.
-    stage_steps: Sequence[Step]
-    #: For each frame that is wanted, the number of stages before it.
-    stages_before: dict[int, int]
-    #: The stages whose adjoint needs only a derivative of the state's own size, which then spares it the reaction.
-    linearizable: frozenset[int] = frozenset()
-
-    @abstractmethod
-    def advance(self, stage: int, y: Array, density: Array | None, after: Array) -> None:
-        """`after` may be `y` itself."""
-
-    def linearize(self, stage: int, y: Array, after: Array) -> None:
-        """Advance a `linearizable` stage, and replace `y` by that derivative."""
-        raise NotImplementedError
-
-    def linear_adjoint(self, stage: int, derivative: Array, q: Array) -> None:
-        """As `adjoint`, from what `linearize` left."""
-        raise NotImplementedError
-
-    @abstractmethod
-    def tangent(self, stage: int, pair: Array, density: Array | None, change: Array | None, after: Array) -> None:
-        """As `advance`, for a state and its change."""
-
-    @abstractmethod
-    def adjoint(
-        self, stage: int, y: Array, density: Array | None, q: Array, by_density: Array | None, sums: Sums
-    ) -> None:
-        """Take the adjoint `q` back over the stage that starts from `y`, in place. Add to `by_density`, and to the
-        sums for the dates and the parameters.
-        """
-
-    @abstractmethod
-    def second_adjoint(
-        self, stage: int, pair: Array, density: Array | None, change: Array | None, q: Array, by_density: Array | None
-    ) -> None:
-        """The tangent of `adjoint`. `pair` and `q` each hold a field and its change."""
-
-    @abstractmethod
-    def at_nodes(self, name: str, y: Array, time: float) -> Array:
-        """The system's expressions of this name, with the shape (expressions, nodes, lanes)."""
-
-    @abstractmethod
-    def cost(self, y: Array, time: float) -> Array:
-        """This rank's part of the weighted cost's integral, for each lane."""
-
-    @abstractmethod
-    def cost_adjoint(self, y: Array, time: float, change: Array | None = None) -> Array:
-        """The derivative of `cost` by the state, in the form of an adjoint; or its change, given that of the state."""
-
-    @abstractmethod
-    def cost_derivative(self, y: Array, time: float, name: str) -> Array:
-        """The derivative of `cost` by a symbol's value at each node, with the shape (nodes, lanes)."""
-
-    @abstractmethod
-    def infected_adjoint(self, y: Array, time: float, by_share: Array, sums: Sums) -> Array:
-        """From a derivative by the infected share at each node, (nodes, lanes), to an adjoint and the parameters."""
-
-    @abstractmethod
-    def finish(self, q: Array, sums: Sums) -> None:
-        """Add what the initial state gives to the parameters, and make `sums.maps` a density."""
-
-    # The sweeps.
-
-    def simulate(self, plans: Array, frames: Sequence[int], observe: Callable[[Array], Any]) -> tuple[Array, list[Any]]:
-        """J for each run, and what `observe` makes of the outputs, (runs, outputs, nodes), at each of the frames."""
-        costs, observed = {}, {}
-        for frame, state in self.states(plans, sorted({*frames, *self.schedule.cost_weights})):
-            time = self.schedule.times[frame]
-            if frame in self.schedule.cost_weights:
-                costs[frame] = self.cost(state, time)
+    def simulate(
+        self, plans: Array, frames: Sequence[int], observe: Callable[[Array], Any], at_dofs: bool = False
+    ) -> tuple[Array, list[Any]]:
+        """Give the quantities, and what `observe` makes of the outputs, (runs, outputs, nodes), at each frame."""
+        plan, record, observed = self._lanes.side_by_side(plans), _Record(), {}
+        evaluate = self._expressions.at_dofs if at_dofs else self._expressions.at_nodes
+        for frame, y in self._states(plan, sorted({*frames, self.schedule.horizon_frame}), record):
             if frame in frames:
-                observed[frame] = observe(self._by_run(self.at_nodes("outputs", state, time)))
-        return self._objective(costs), [observed[frame] for frame in frames]
+                observed[frame] = observe(self._lanes.by_run(evaluate("outputs", self._at_frame(plan, frame, y))))
+        return self._quantities(plan, record), [observed[frame] for frame in frames]
 
-    def states(self, plans: Array, frames: Sequence[int]) -> Iterator[tuple[int, Array]]:
-        """The scheme's own states at increasing frames. Each is valid until the next is asked for."""
-        plan, state, done = self._in_lanes(plans), aligned_like(self.initial), 0
-        state[:] = self.initial
-        for frame in frames:
-            for stage in range(done, self.stages_before[frame]):
-                self.advance(stage, state, self._density(plan, stage), state)
-            done = self.stages_before[frame]
-            yield frame, state
+    def cost_density(self, plans: Array) -> Array:
+        """Give the pointwise part of the final cost's integrand, (runs, nodes)."""
+        plan, weights = self._lanes.side_by_side(plans), self.schedule.cost_weights
+        density = np.zeros(plan.shape[1:])
+        for frame, y in self._states(plan, sorted(weights), _Record(counts_costs=False)):
+            density += weights[frame] * self._expressions.at_nodes(FINAL_COST, self._at_frame(plan, frame, y))[0]
+        return self._lanes.by_run(density)
 
-    def shortfall(self, plans: Array) -> Array:
-        """J's integrand over space, (runs, nodes)."""
-        weights, times = self.schedule.cost_weights, self.schedule.times
-        states = self.states(plans, sorted(weights))
-        cost = sum(weights[frame] * self.at_nodes("cost", state, times[frame])[0] for frame, state in states)
-        return self._by_run(cost) * self.equation.weight
+    def gradient(self, plans: Array, functional: Functional, adjoint_frames: Sequence[int] = ()) -> Gradient:
+        """Sweep forward and backward."""
+        stepper, plan, weights = self.stepper, self._lanes.side_by_side(plans), self._weights(functional)
+        record = _Record(bool(weights.any()), observed=dict.fromkeys(functional.frames))
+        states = self._sweep_forward(plan, record)
+        quantities, misfit, by_observed = self._quantities(plan, record), 0.0, {}
+        if functional.misfit:
+            misfit, by_frames = functional.misfit(np.array([record.observed[frame] for frame in functional.frames]))
+            by_observed = dict(zip(functional.frames, by_frames, strict=True))
 
-    def gradient(self, plans: Array) -> tuple[Array, Gradient]:
-        weights, times, costs = self.schedule.cost_weights, self.schedule.times, {}
+        sums, q, adjoints = self._no_sums(plan), self._new_state(), {}
 
-        def source(frame: int, y: Array, sums: Sums) -> Array:
-            costs[frame] = self.cost(y, times[frame])
-            for name in self.by:
-                sums.parameters[name] += weights[frame] * self.cost_derivative(y, times[frame], name)
-            if self.schedule.is_movable and 0 < frame < self.schedule.horizon_frame:
-                self._credit_cost_time(frame, y, sums)
-            return weights[frame] * self.cost_adjoint(y, times[frame])
+        def sample_gradient(sample: Sample, y: Array) -> Array:
+            return self._add_sample(sample, self._snapshot(plan, sample, y), weights, record, sums)
 
-        plan = self._in_lanes(plans)
-        sums = self._sweep_back(plan, self._sweep(plan, lambda *_: None), weights, source)
+        def step_back(stage: int, y: Array, after: Array) -> None:
+            if stage in self._linearized:
+                stepper.linear_adjoint(stage, y, q)
+                return
+            step = stepper.stage_steps[stage]
+            by_inputs = self._lanes.places_for_derivatives(sums.maps, step)
+            stepper.adjoint(stage, y, after, self._lanes.inputs(plan, step), q, by_inputs, sums)
+            self._lanes.share_out(sums.maps, step, by_inputs)
+
+        for stages, y in self._sweep_back(states, q, step_back, sample_gradient, weights):
+            if (frame := self._frame_after.get(stages)) in by_observed:
+                by_dofs = stepper.by_dofs(by_observed[frame][:, None])
+                q += self._add_expression("observed", [by_dofs], self.schedule.instant(frame), plan, y, sums)
+            if frame in adjoint_frames:
+                adjoints[frame] = self._adjoint_density(q, self._at_frame(plan, frame, y))
+        if stepper.by or self._initial_controls:
+            self._add_expression("initial", q * stepper.measure, self.schedule.instant(0), plan, q, sums)
         if self.schedule.is_movable:
-            sums.dates += self.schedule.weight_derivative(costs)
-        return self._objective(costs), self._gradient_of(sums)
+            final_costs = {s.frame: value for s, value in record.values.items() if s.frame is not None}
+            sums.dates += weights[0] * self.schedule.weight_derivative(final_costs)
+            sums.dates[:] = reduced(stepper.comm, sums.dates)
 
-    def misfit_gradient(self, plan: Array, frames: Sequence[int], misfit: Misfit) -> tuple[float, Gradient]:
-        """For one run: the misfit of its infected share at distinct frames, and the derivatives of that."""
-        times, rows = self.schedule.times, {frame: row for row, frame in enumerate(frames)}
-        shares, frame_after = np.empty((len(frames), len(self.equation.mass))), self._frames_by_stage(frames)
+        maps, by_run = self._as_densities(sums.maps), self._lanes.by_run
+        if price := stepper.equation.impulse_price:
+            maps[:, : self._lanes.date_count] += price * by_run(weights[0])[:, None, None]
+        parameters = {name: by_run(values) for name, values in sums.parameters.items()}
+        by_frame = by_run(np.array([adjoints[frame] for frame in adjoint_frames] or np.empty((0, q.shape[-1]))))
+        return Gradient(quantities, misfit, maps, by_run(sums.dates), parameters, by_frame)
 
-        def record(stages: int, y: Array) -> None:
-            if (frame := frame_after.get(stages)) is not None:
-                shares[rows[frame]] = self.at_nodes("infected", y, times[frame])[0, :, 0]
-
-        def source(frame: int, y: Array, sums: Sums) -> Array:
-            return self.infected_adjoint(y, times[frame], by_shares[rows[frame], :, None], sums)
-
-        plan = self._in_lanes(plan)
-        states = self._sweep(plan, record)
-        value, by_shares = misfit(shares)
-        return value, self._gradient_of(self._sweep_back(plan, states, frames, source))
-
-    def hessian(self, plans: Array, changes: Array) -> Array:
-        """The tangent of the gradient by the maps."""
-        plan, change = self._in_lanes(plans), self._in_lanes(changes)
-        weights, times = self.schedule.cost_weights, self.schedule.times
-
-        def densities(stage: int) -> tuple[Array | None, Array | None]:
-            return self._density(plan, stage), self._density(change, stage, with_logged=False)
+    def hessian(self, plans: Array, directions: Array, functional: Functional) -> Array:
+        """Give the change of the gradient's `maps` in a direction, for a functional without a misfit."""
+        stepper, lanes, weights = self.stepper, self._lanes, self._weights(functional)
+        plan, direction, controls = lanes.side_by_side(plans), lanes.side_by_side(directions), stepper.system.controls
+        initial = np.array([self._initial(plan), self._new_state()])
+        start, start_change = (self._at_frame(each, 0, initial[0]) for each in (plan, direction))
+        if self._initial_controls:
+            initial[1] = self._expressions.change("initial", start, start_change)
+        sums, q = self._no_sums(plan), aligned_like(initial)
 
         def advance(stage: int, pair: Array, after: Array) -> None:
-            self.tangent(stage, pair, *densities(stage), after)
+            step = stepper.stage_steps[stage]
+            stepper.tangent(stage, pair, lanes.inputs(plan, step), lanes.inputs(direction, step, False), after)
 
-        initial, frame_after = np.array([self.initial, 0 * self.initial]), self._frames_by_stage(weights)
-        sums, q, count = self._no_sums(plan), aligned_like(initial), len(self.stage_steps)
-        for stage, pair in zip(range(count, -1, -1), self._tape.sweep(initial, count, advance), strict=True):
+        def sample_gradient(sample: Sample, pair: Array) -> Array:
+            at, change = self._snapshot(plan, sample, pair[0]), self._snapshot(direction, sample, pair[1])
+            gradient = functools.partial(
+                self._expressions.integral_gradient, sample.integral, at, sample.weight * weights[sample.quantity]
+            )
+            changes = self._add(gradient(controls, change), sample.step, sums)
+            return np.array([gradient(())[STATE] / stepper.measure, changes])
+
+        def step_back(stage: int, pair: Array, after: Array) -> None:
+            step = stepper.stage_steps[stage]
+            inputs, changes = lanes.inputs(plan, step), lanes.inputs(direction, step, with_logged=False)
+            by_inputs = lanes.places_for_derivatives(sums.maps, step)
+            stepper.second_adjoint(stage, pair, after, inputs, changes, q, by_inputs)
+            lanes.share_out(sums.maps, step, by_inputs)
+
+        pairs = self._tape.sweep(initial, len(stepper.stage_steps), advance)
+        for _ in self._sweep_back(pairs, q, step_back, sample_gradient, weights):
+            pass
+        if self._initial_controls:
+            for adjoint, change in ((q[0], start_change), (q[1], None)):
+                derivatives = self._expressions.gradient("initial", start, adjoint * stepper.measure, controls, change)
+                self._add(derivatives, self.schedule.instant(0), sums)
+        return self._as_densities(sums.maps)
+
+    # The sweeps themselves.
+
+    def _states(self, plan: Array, frames: Sequence[int], record: _Record) -> Iterator[tuple[int, Array]]:
+        """Sweep forward without keeping states, and give those at increasing frames. Each is valid until the next."""
+        stepper, y, done = self.stepper, self._new_state(), 0
+        y[:] = self._initial(plan)
+        after = self._new_state() if self._in_stages else y
+        self._take(plan, 0, y, y, record)
+        for frame in frames:
+            for stage in range(done, stepper.stages_before[frame]):
+                stepper.advance(stage, y, self._lanes.inputs(plan, stepper.stage_steps[stage]), after)
+                if stage in self._in_stages or stage + 1 in self._at_states:
+                    self._take(plan, stage + 1, y, after, record)
+                y, after = after, y
+            done = stepper.stages_before[frame]
+            yield frame, y
+
+    def _sweep_forward(self, plan: Array, record: _Record) -> Iterator[Array]:
+        """Sweep forward at once, and give the states, or their stages' derivatives, from the last to the first."""
+        stepper, linearized, initial, reached = self.stepper, self._linearized, self._initial(plan), 0
+
+        def advance(stage: int, y: Array, after: Array) -> None:
+            nonlocal reached
+            if stage in linearized:
+                stepper.linearize(stage, y, after)
+            else:
+                stepper.advance(stage, y, self._lanes.inputs(plan, stepper.stage_steps[stage]), after)
+            if stage == reached:  # the tape may repeat stages from a checkpoint
+                reached += 1
+                if stage in self._in_stages or reached in self._frame_after:
+                    self._take(plan, reached, y, after, record)
+
+        self._take(plan, 0, initial, initial, record)
+        return self._tape.sweep(initial, len(stepper.stage_steps), advance)
+
+    def _sweep_back(
+        self,
+        states: Iterator[Array],
+        q: Array,
+        step_back: Callable[[int, Array, Array], None],
+        sample_gradient: Callable[[Sample, Array], Array],
+        weights: Array,
+    ) -> Iterator[tuple[int, Array]]:
+        """Take `q` back through all stages. Pause at each frame, with the number of stages before it and its state."""
+        count, is_counted = len(self.stepper.stage_steps), weights.any(axis=1).tolist()
+        after = aligned_like(q) if self._keeps_later_state else q
+        for stage, y in zip(range(count, -1, -1), states, strict=True):
             if stage < count:
-                by_density = self._density_derivative(sums, stage)
-                self.second_adjoint(stage, pair, *densities(stage), q, by_density)
-                self._share_out(sums, stage, by_density)
-            if (frame := frame_after.get(stage)) is not None:
-                q[0] += weights[frame] * self.cost_adjoint(pair[0], times[frame])
-                q[1] += weights[frame] * self.cost_adjoint(pair[0], times[frame], pair[1])
-        self.finish(q[1], sums)
-        return self._by_run(sums.maps)
+                earlier = []
+                for sample in self._in_stages.get(stage, ()) if is_counted[0] else ():
+                    gradient = sample_gradient(sample, y + sample.theta * (after - y))
+                    q += sample.theta * gradient
+                    earlier.append((1 - sample.theta) * gradient)
+                step_back(stage, y, after)
+                for gradient in earlier:
+                    q += gradient
+            for sample in self._at_states.get(stage, ()):
+                if is_counted[sample.quantity]:
+                    q += sample_gradient(sample, y)
+            if stage in self._frame_after:
+                yield stage, y
+            if self._keeps_later_state:
+                after[:] = y
 
     @functools.cached_property
     def _linearized(self) -> frozenset[int]:
-        """A checkpoint must stay a state, and so must a frame."""
-        is_whole = self._tape.holds(self.initial, len(self.stage_steps))
-        return self.linearizable - set(self.stages_before.values()) if is_whole else frozenset()
+        """Give the stages that leave their derivative on the tape. A checkpoint or a frame must stay a state."""
+        stepper = self.stepper
+        is_whole = self._tape.holds(self._new_state(), len(stepper.stage_steps))
+        return stepper.linearizable - set(self._frame_after) if is_whole and not self._in_stages else frozenset()
 
-    def _sweep(self, plan: Array, record: Callable[[int, Array], None]) -> Iterator[Array]:
-        """Runs forward at once, and gives the states, or their stages' derivatives, from the last to the first."""
-        linearized = self._linearized
+    # What they take from the states, and give to the adjoint.
 
-        def advance(stage: int, y: Array, after: Array) -> None:
-            if stage in linearized:
-                self.linearize(stage, y, after)
-            else:
-                self.advance(stage, y, self._density(plan, stage), after)
-            record(stage + 1, after)
+    def _take(self, plan: Array, stages: int, before: Array, y: Array, record: _Record) -> None:
+        """Record all that can be taken once the state `y` is known, which follows so many stages."""
+        if record.counts_costs:
+            for sample in (*self._in_stages.get(stages - 1, ()), *self._at_states.get(stages, ())):
+                state = y if sample.theta in (0, 1) else before + sample.theta * (y - before)
+                record.values[sample] = self._expressions.integral(sample.integral, self._snapshot(plan, sample, state))
+        if (frame := self._frame_after.get(stages)) is not None and frame in record.observed:
+            record.observed[frame] = self._expressions.at_nodes("observed", self._at_frame(plan, frame, y))[0, :, 0]
 
-        record(0, self.initial)
-        return self._tape.sweep(self.initial, len(self.stage_steps), advance)
-
-    def _sweep_back(
-        self, plan: Array, states: Iterator[Array], frames: Collection[int], source: Callable[[int, Array, Sums], Array]
-    ) -> Sums:
-        """`source` gives what the adjoint gains at each of the frames."""
-        sums, q, count = self._no_sums(plan), aligned_like(self.initial), len(self.stage_steps)
-        frame_after = self._frames_by_stage(frames)
-        for stage, y in zip(range(count, -1, -1), states, strict=True):
-            if stage in self._linearized:
-                self.linear_adjoint(stage, y, q)
-            elif stage < count:
-                by_density = self._density_derivative(sums, stage)
-                self.adjoint(stage, y, self._density(plan, stage), q, by_density, sums)
-                self._share_out(sums, stage, by_density)
-            if (frame := frame_after.get(stage)) is not None:
-                q += source(frame, y, sums)
-        self.finish(q, sums)
-        return sums
-
-    def _credit_cost_time(self, frame: int, y: Array, sums: Sums) -> None:
-        """A cost may depend on the time, and this frame's time moves with the dates."""
-        time, slope = self.schedule.times[frame], self.schedule.steps[frame].start_slope
-        names = [name for name in ("t", SEASON) if name in self.equation.system.program("cost").symbols]
-        weight = self.schedule.cost_weights[frame]
-        by = {name: weight * self.cost_derivative(y, time, name).sum(axis=0) for name in names}
-        self.credit_step(Step(time, 0.0, 0.0, start_slope=slope, end_slope=slope), by, sums)
-
-    def credit_step(self, step: Step, by: dict[str, Array], sums: Sums) -> None:
-        """Add to the derivative by the dates, from those by a step's `step_values`."""
-        scale = self.schedule.time_steps.step
-        credit_dates(sums.dates, step, *by_start_and_end(step, self.runs[0].season, scale, by))
-
-    def _frames_by_stage(self, frames: Collection[int]) -> dict[int, int]:
-        return {self.stages_before[frame]: frame for frame in frames}
-
-    def _objective(self, costs: dict[int, Array]) -> Array:
-        local = sum(weight * costs[frame] for frame, weight in self.schedule.cost_weights.items())
-        values = reduced(self.comm, local)[: len(self.runs)]
-        if not math.isfinite(values.sum()):
+    def _quantities(self, plan: Array, record: _Record) -> Array:
+        equation = self.stepper.equation
+        local = np.zeros((1 + len(equation.system.constraints), plan.shape[-1]))
+        for sample, value in record.values.items():
+            local[sample.quantity] += sample.weight * value
+        if equation.impulse_price and record.counts_costs:
+            local[0] += equation.impulse_price * (equation.mass @ plan[: self._lanes.date_count].sum(axis=0))
+        quantities = self._lanes.by_run(reduced(self.stepper.comm, local))
+        if not math.isfinite(quantities.sum()):
             raise SolverError(
-                "the solution is not finite: time.step is too long for this model and release, or the model meets "
+                "the solution is not finite: time.step is too long for this model and plan, or the model meets "
                 "0/0 or the root of a negative number"
             )
-        return values
+        return quantities
+
+    def _add_sample(self, sample: Sample, at: Snapshot, weights: Array, record: _Record, sums: Sums) -> Array:
+        """Add a sample's derivatives to the sums, and give what the adjoint gains."""
+        stepper, weight = self.stepper, weights[sample.quantity]
+        moves = bool(sample.step.start_slope or sample.step.end_slope)
+        by = (*stepper.system.controls, *stepper.by, *(_TIME_SYMBOLS if moves else ()))
+        derivatives = self._expressions.integral_gradient(sample.integral, at, sample.weight * weight, by)
+        if moves:
+            by_time = {name: derivatives[name].sum(axis=0) for name in _TIME_SYMBOLS if name in derivatives}
+            stepper.credit_step(sample.step.part(sample.theta, 0.0), by_time, sums)
+            by_length = sample.share * weight * record.values[sample]
+            credit_dates(sums.dates, sample.step, -by_length, by_length)
+        return self._add(derivatives, sample.step, sums)
+
+    def _add_expression(self, name: str, weights: Any, instant: Step, plan: Array, y: Array, sums: Sums) -> Array:
+        """Do as `_add_sample` does, for the weighted sum of the named expressions over the dofs."""
+        at = Snapshot(y, self._lanes.controls(plan, instant), instant.start)
+        by = (*self.stepper.system.controls, *self.stepper.by)
+        return self._add(self._expressions.gradient(name, at, weights, by), instant, sums)
+
+    def _add(self, derivatives: Derivatives, step: Step, sums: Sums) -> Array:
+        """Add those by the controls and the parameters to the sums, and give that by the state as an adjoint."""
+        for name, row in self._lanes.controls(sums.maps, step).items():
+            if name in derivatives:
+                row += derivatives[name] / self.stepper.measure
+        for name in derivatives.keys() & sums.parameters.keys():
+            sums.parameters[name] += derivatives[name]
+        return np.asarray(derivatives[STATE] / self.stepper.measure)
+
+    def _adjoint_density(self, q: Array, at: Snapshot) -> Array:
+        """Give the adjoint at the nodes, against their mass. Where a state is held fixed, no change of it counts."""
+        stepper = self.stepper
+        by_dofs = q * stepper.measure * (1 - self._expressions.at_dofs("is fixed", at))
+        density = np.array([stepper.by_nodes(each) for each in by_dofs]) / stepper.equation.mass[:, None]
+        return np.asarray(density * (1 - self._expressions.at_nodes("is fixed", at)))
+
+    def _as_densities(self, maps: Array) -> Array:
+        stepper = self.stepper
+        maps *= stepper.measure / stepper.equation.mass[:, None]
+        # In single precision a derivative may also overflow, which the search bears.
+        if maps.dtype == float and not math.isfinite(total(stepper.comm, maps)):
+            raise SolverError(NOT_DIFFERENTIABLE)
+        return self._lanes.by_run(maps)
+
+    def _initial(self, plan: Array) -> Array:
+        if self._initial_state is None or self._initial_controls:
+            state = self._new_state()
+            state[:] = self._expressions.at_dofs("initial", self._at_frame(plan, 0, state))
+            self._initial_state = state
+        return self._initial_state
+
+    def _weights(self, functional: Functional) -> Array:
+        """Give the functional's factor on each quantity in each lane."""
+        stepper, given = self.stepper, np.atleast_2d(functional.weights)
+        weights = np.zeros((len(stepper.runs), 1 + len(stepper.system.constraints)))
+        weights[:, : given.shape[1]] = given
+        return self._lanes.filled(weights).T
+
+    def _snapshot(self, plan: Array, sample: Sample, y: Array) -> Snapshot:
+        return Snapshot(y, self._lanes.controls(plan, sample.step), sample.time)
+
+    def _at_frame(self, plan: Array, frame: int, y: Array) -> Snapshot:
+        instant = self.schedule.instant(frame)
+        return Snapshot(y, self._lanes.controls(plan, instant), instant.start)
+
+    def _new_state(self) -> Array:
+        return aligned(math.prod(self.stepper.shape), self.stepper.dtype).reshape(self.stepper.shape)
 
     def _no_sums(self, plan: Array) -> Sums:
-        parameters = {name: np.zeros(plan.shape[1:], plan.dtype) for name in self.by}
-        return Sums(aligned_like(plan), np.zeros((len(plan), plan.shape[-1])), parameters)
-
-    def _gradient_of(self, sums: Sums) -> Gradient:
-        # In single precision a derivative may also overflow, which the search bears.
-        if sums.maps.dtype == float and not math.isfinite(total(self.comm, sums.maps)):
-            raise SolverError(NOT_DIFFERENTIABLE)
-        dates = reduced(self.comm, sums.dates) if self.schedule.is_movable else sums.dates
-        parameters = {name: self._by_run(values) for name, values in sums.parameters.items()}
-        return Gradient(self._by_run(sums.maps), self._by_run(dates), parameters)
-
-    def _in_lanes(self, plans: Array) -> Array:
-        """Lanes that have no run release nothing."""
-        plans = np.broadcast_to(plans, (len(self.runs), *plans.shape[-2:]))
-        shape = (*plans.shape[1:], self.initial.shape[-1])
-        plan = aligned(math.prod(shape), self.initial.dtype).reshape(shape)
-        plan[..., : len(plans)] = np.moveaxis(plans, 0, -1)
-        return plan
-
-    def _by_run(self, fields: Any) -> Array:
-        return np.ascontiguousarray(np.moveaxis(fields[..., : len(self.runs)], -1, 0), dtype=float)
-
-    def _planned(self, stage: int) -> list[int]:
-        date_count = len(self.schedule.timing.dates)  # the logged releases are numbered after these
-        return [number for number in self.stage_steps[stage].releases if number < date_count]
-
-    def _density(self, plan: Array, stage: int, with_logged: bool = True) -> Array | None:
-        """The sum of the stage's releases, or None if it has none."""
-        releases = self.stage_steps[stage].releases
-        if not releases:
-            return None
-        if len(releases) == 1 and releases[0] < len(plan):
-            return plan[releases[0]]
-        density = plan[self._planned(stage)].sum(axis=0)
-        for number in releases if with_logged else ():
-            if number >= len(plan):
-                logged = self.equation.logged[number - len(plan)]
-                density[logged.nodes] += logged.density[:, None]
-        return np.asarray(density)
-
-    def _density_derivative(self, sums: Sums, stage: int) -> Array | None:
-        """Where a stage adds its derivative by the density: straight into the one date's map, or else aside."""
-        if not self.stage_steps[stage].releases:
-            return None
-        planned = self._planned(stage)
-        return sums.maps[planned[0]] if len(planned) == 1 else np.zeros(sums.maps.shape[1:], sums.maps.dtype)
-
-    def _share_out(self, sums: Sums, stage: int, by_density: Array | None) -> None:
-        if by_density is not None and len(planned := self._planned(stage)) > 1:
-            sums.maps[planned] += by_density
+        parameters = {name: np.zeros(plan.shape[1:], plan.dtype) for name in self.stepper.by}
+        return Sums(aligned_like(plan), np.zeros((self._lanes.date_count, plan.shape[-1])), parameters)

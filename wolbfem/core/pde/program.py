@@ -1,5 +1,6 @@
 """Scalar UFL expressions as straight-line programs, to be run by NumPy or printed as C."""
 
+import copy
 import importlib
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -7,11 +8,11 @@ from typing import Any
 import numpy as np
 import ufl
 from ufl import classes
-from ufl.algorithms import expand_derivatives, expand_indices
+from ufl.algorithms import expand_derivatives
 from ufl.algorithms.analysis import extract_type
 
+from wolbfem.core.pde.pde import Expr
 from wolbfem.support.arrays import Array
-from wolbfem.wolbachia.model import Expr
 
 _MOST_FACTORS = 16  # up to this, a whole power is faster as products, which work on whole vectors
 
@@ -75,6 +76,23 @@ class Program:
         rows = [computed[i] for i in self.results]
         return np.array(rows if len(rows) == 1 else np.broadcast_arrays(*rows), dtype=float)
 
+    def with_constants(self, constants: Mapping[str, Any]) -> "Program":
+        """Give the program in which all that follows from these symbols alone has been computed."""
+        known: dict[int, Any] = {}
+        for number, line in enumerate(self.lines):
+            if isinstance(line, tuple):
+                if all(operand in known for operand in line[1]):
+                    known[number] = OPERATIONS[line[0]][0](*(known[operand] for operand in line[1]))
+            elif not isinstance(line, str) or line in constants:
+                known[number] = constants[line] if isinstance(line, str) else line
+        left = [line for number, line in enumerate(self.lines) if number not in known and isinstance(line, tuple)]
+        needed = {*self.results, *(operand for _, operands in left for operand in operands)}
+        other = copy.copy(self)
+        other.lines = [
+            line if n not in known else known[n] if n in needed else 0.0 for n, line in enumerate(self.lines)
+        ]
+        return other
+
     def _line(self, line: Line) -> int:
         return self._numbers.setdefault(line, len(self._numbers))
 
@@ -99,10 +117,6 @@ class Program:
             for _ in range(abs(exponent) - 1):
                 power = self._line(("Product", (power, base)))
             return power
-        if kind in ("Indexed", "IndexSum") and not extract_type(node, classes.Grad):  # algebra of vectors and matrices
-            scalar = expand_indices(node)
-            if not isinstance(scalar, classes.Indexed):
-                return self._visit(scalar)
         if kind not in OPERATIONS or (kind.startswith("Bessel") and whole_number(operands[0]) is None):
             raise ValueError(_why_not_pointwise(node))
         return self._line((kind, tuple(self._visit(operand) for operand in operands)))

@@ -11,8 +11,8 @@ import ufl
 from ufl import classes
 from ufl.algorithms import expand_derivatives, extract_coefficients
 
+from wolbfem.core.pde.pde import Expr
 from wolbfem.core.pde.program import whole_number
-from wolbfem.wolbachia.model import Expr
 
 Polynomial = tuple[Expr, ...]  # the coefficients, from the constant up
 _ZERO, _ONE = ufl.as_ufl(0.0), ufl.as_ufl(1.0)

@@ -46,6 +46,11 @@ class Resolvent:
         load = self._mass * y
         return self._guarded.corrected(self._guarded.solve(load), load, _LARGEST_RESIDUAL, self._mass)
 
+    @property
+    def adjoint(self) -> "Resolvent":
+        """Give the basis of the operator's adjoint, which is this one."""
+        return self
+
     def apply(self, weights: Array, y: Array) -> None:
         """Replace y by Σ weights[k] T_k(X) y, by Clenshaw's recurrence."""
         newer, older = weights[-1] * y, np.zeros_like(y)

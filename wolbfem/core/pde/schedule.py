@@ -1,4 +1,4 @@
-"""The time steps between 0 and the horizon, and the releases that fall in them."""
+"""The time steps between 0 and the horizon, and the impulses and the pieces of controls that fall in them."""
 
 import functools
 import itertools
@@ -18,7 +18,11 @@ _STEP_ROUNDING = 1e-9  # of a step: an interval of a whole number of steps must 
 
 @dataclass(frozen=True)
 class Timing:
-    """When things happen. Releases are numbered: first the planned ones, then the logged."""
+    """When things happen.
+
+    An impulse adds a density at a date, at once or evenly over the `duration`. Impulses are numbered: first the planned
+    ones, which are rows of the plan, and then the logged ones, which are given.
+    """
 
     dates: tuple[float, ...]
     duration: float
@@ -26,6 +30,7 @@ class Timing:
     since: float | None = None  # J is the mean over time from here, or else is taken at the horizon
     logged_dates: tuple[float, ...] = ()
     observed_times: tuple[float, ...] = ()  # at which a step must end
+    pieces: tuple[int | None, ...] = ()  # for each control, its equal periods; None for as many as there are steps
 
     @property
     def end_of_log(self) -> float:
@@ -38,8 +43,8 @@ class TimeSteps:
     """How finely to step."""
 
     step: float  # the longest step
-    release_steps: int  # the least number of steps in a release, or of substeps in an instant one
-    fast_rate: float = 0.0  # of a stiff mode, which is resolved where a release excites it; else 0
+    impulse_steps: int  # the least number of steps in an impulse, or of substeps in an instant one
+    fast_rate: float = 0.0  # of a stiff mode, which is resolved where an impulse excites it; else 0
     max_steps: float = math.inf
 
 
@@ -53,16 +58,17 @@ class Anchor:
 
 @dataclass(frozen=True)
 class Step:
-    """A time step, or an instant release."""
+    """A time step, or an instant impulse."""
 
     start: float
     length: float
     nominal: float  # the length that the discretisation is chosen for, which stays as dates move; 0 for an instant
-    releases: tuple[int, ...] = ()
-    release_share: float = 0.0  # of each of those releases
-    is_rough: bool = False  # whether it is the first after a release began or ended, so the state may have jumps
+    impulses: tuple[int, ...] = ()
+    impulse_share: float = 0.0  # of each of those impulses
+    is_rough: bool = False  # whether it is the first after an impulse began or ended, so the state may have jumps
     start_slope: Slope = ()
     end_slope: Slope = ()
+    pieces: tuple[int, ...] = ()  # for each control, the row of the plan that holds in this step
 
     @property
     def end(self) -> float:
@@ -78,11 +84,12 @@ class Step:
             self.start + offset * self.length,
             share * self.length,
             share * self.nominal,
-            self.releases,
-            share * self.release_share,
+            self.impulses,
+            share * self.impulse_share,
             self.is_rough and not offset,
             self._slope_at(offset),
             self._slope_at(offset + share),
+            self.pieces,
         )
 
     def _slope_at(self, offset: float) -> Slope:
@@ -94,7 +101,7 @@ class Step:
 
 @dataclass(frozen=True)
 class Schedule:
-    """Frame k is the state after k steps. An instant release has a frame on either side, at the same time."""
+    """Frame k is the state after k steps. An instant impulse has a frame on either side, at the same time."""
 
     steps: tuple[Step, ...]
     timing: Timing
@@ -113,13 +120,28 @@ class Schedule:
     def step_count(self) -> int:
         return sum(not step.is_instant for step in self.steps[: self.horizon_frame])
 
+    @functools.cached_property
+    def control_rows(self) -> tuple[range, ...]:
+        """Give the rows of a plan that each control has. They follow those of the dates."""
+        return _control_rows(self.timing, self.time_steps)
+
+    @property
+    def row_count(self) -> int:
+        return len(self.timing.dates) + sum(map(len, self.control_rows))
+
+    def instant(self, frame: int) -> Step:
+        """Give a frame as a step of no length, with the pieces of the step after it, or at the horizon before it."""
+        if frame == self.horizon_frame or frame == len(self.steps):
+            return Step(float(self.times[frame]), 0.0, 0.0, pieces=self.steps[frame - 1].pieces)
+        return self.steps[frame].part(0.0, 0.0)
+
     def frame_before(self, time: float) -> int:
-        """The frame nearest to the time, before any release at it."""
+        """The frame nearest to the time, before any impulse at it."""
         distances = np.abs(self.times - time)
         return int(np.argmax(distances <= distances.min() + _ROUNDING * self.timing.horizon))
 
     def frame_after(self, time: float) -> int:
-        """The frame nearest to the time, after any release at it."""
+        """The frame nearest to the time, after any impulse at it."""
         frame = self.frame_before(time)
         return frame + (frame < len(self.steps) and self.steps[frame].is_instant)
 
@@ -142,8 +164,8 @@ class Schedule:
 
     def weight_derivative(self, costs: dict[int, Array]) -> Array:
         """What the weights add to the derivative of J by the dates, given each run's cost at each of their frames."""
-        by_dates = np.zeros((len(self.timing.dates), len(costs[self.horizon_frame])))
-        if self.timing.since is None:
+        by_dates = np.zeros((len(self.timing.dates), len(costs.get(self.horizon_frame, [0]))))
+        if self.timing.since is None or not costs:
             return by_dates
         for frame, step, counted in self._counted_steps():
             first, last = costs[frame], costs[frame + 1]
@@ -170,12 +192,15 @@ def credit_dates(by_dates: Array, step: Step, by_start: Array | float, by_end: A
 
 
 def build_schedule(timing: Timing, time_steps: TimeSteps, anchor: Anchor | None = None) -> Schedule:
-    if time_steps.release_steps > time_steps.max_steps:
-        raise InputError("release: its density is thousands of times the capacity. Check units, or raise limits.steps.")
+    """Divide the time into steps. With an `anchor`, the steps know how they move with the dates."""
+    rows = _control_rows(timing, time_steps)
     if anchor is None:
         starts = dict(enumerate((*timing.dates, *timing.logged_dates)))
-        intervals = list(_fixed_intervals(starts, timing, timing.horizon, time_steps))
+        edges = [timing.horizon * number / len(each) for each in rows for number in range(1, len(each))]
+        timing_with_edges = replace(timing, observed_times=(*timing.observed_times, *edges))
+        intervals = list(_fixed_intervals(starts, timing_with_edges, timing.horizon, time_steps))
     else:
+        assert all(len(each) == 1 for each in rows)  # the edges of pieces would not move with the dates
         logged = dict(enumerate(timing.logged_dates, len(timing.dates)))
         intervals = list(_fixed_intervals(logged, timing, timing.end_of_log, time_steps))
         intervals += _movable_intervals(timing, anchor, time_steps)
@@ -185,8 +210,21 @@ def build_schedule(timing: Timing, time_steps: TimeSteps, anchor: Anchor | None 
             f"time.step: a step of {time_steps.step:.3g} takes {count:.3g} steps to reach time.horizon, over the limit "
             f"of {time_steps.max_steps:,}. Check the units of the rates, or raise limits.steps."
         )
+    if rows:
+        intervals = [(_with_pieces(interval, rows, timing.horizon), count) for interval, count in intervals]
     steps = tuple(step for interval, count in intervals for step in _divided(interval, count))
     return Schedule(steps, timing, time_steps, len(steps), anchor is not None)
+
+
+def _control_rows(timing: Timing, time_steps: TimeSteps) -> tuple[range, ...]:
+    counts = [count or count_steps(timing.horizon, time_steps.step) for count in timing.pieces]
+    ends = itertools.accumulate(counts, initial=len(timing.dates))
+    return tuple(itertools.starmap(range, itertools.pairwise(ends)))
+
+
+def _with_pieces(interval: Step, rows: Sequence[range], horizon: float) -> Step:
+    position = (interval.start + interval.length / 2) / horizon + _ROUNDING
+    return replace(interval, pieces=tuple(each[min(int(position * len(each)), len(each) - 1)] for each in rows))
 
 
 def _divided(interval: Step, count: int) -> Iterator[Step]:
@@ -200,11 +238,11 @@ def count_steps(length: float, step: float) -> int:
 def _fixed_intervals(
     starts: dict[int, float], timing: Timing, last: float, time_steps: TimeSteps
 ) -> Iterator[tuple[Step, int]]:
-    """The intervals between events from 0 to `last`, each with its number of steps. `starts` are the releases'."""
+    """The intervals between events from 0 to `last`, each with its number of steps. `starts` are the impulses'."""
     duration = timing.duration
     numbers, dates = np.array(list(starts), dtype=int), np.array(list(starts.values()))
     slack = _ROUNDING * timing.horizon
-    slack = min(slack, duration / 4) if duration else 0.0  # a release may end where the next begins
+    slack = min(slack, duration / 4) if duration else 0.0  # an impulse may end where the next begins
     events = {0.0, *dates.tolist(), *(dates + duration).tolist()}
     marks = sorted({time for time in (*events, *timing.observed_times) if time < last} | {last})
     is_rough = True
@@ -217,14 +255,14 @@ def _fixed_intervals(
             active = tuple(numbers[(dates < middle) & (middle < dates + duration)].tolist())
             longest = time_steps.step
             if active:
-                longest = min(longest, duration / time_steps.release_steps / len(active))
+                longest = min(longest, duration / time_steps.impulse_steps / len(active))
             share = length / duration if active else 0.0
             yield Step(start, length, length, active, share, is_rough), count_steps(length, longest)
             is_rough = False
 
 
 def _movable_intervals(timing: Timing, anchor: Anchor, time_steps: TimeSteps) -> Iterator[tuple[Step, int]]:
-    """A wait before each release and before the horizon, and the releases between."""
+    """A wait before each impulse and before the horizon, and the impulses between."""
 
     def waits(dates: Sequence[float]) -> list[tuple[float, float]]:
         starts = [timing.end_of_log, *(date + timing.duration for date in dates)]
@@ -239,8 +277,8 @@ def _movable_intervals(timing: Timing, anchor: Anchor, time_steps: TimeSteps) ->
         nominal = count * time_steps.step
         yield Step(start, end - start, nominal, is_rough=True, start_slope=moves_with(date - 1), end_slope=slope), count
         if slope:
-            count = max(time_steps.release_steps, count_steps(timing.duration, time_steps.step))
-            release = Step(
+            count = max(time_steps.impulse_steps, count_steps(timing.duration, time_steps.step))
+            impulse = Step(
                 end, timing.duration, timing.duration, (date,), 1.0, is_rough=True, start_slope=slope, end_slope=slope
             )
-            yield release, count if timing.duration else 1
+            yield impulse, count if timing.duration else 1

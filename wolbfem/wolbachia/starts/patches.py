@@ -123,7 +123,7 @@ class Patches:
 
     def shortfall(self, plan: Array) -> Array:
         """The part of J around each centre."""
-        return self.centres.sums(np.abs(self.space.objective.shortfall(plan)) * self.space.feasible.mass)
+        return self.centres.sums(np.abs(self.space.objective.cost_density(plan)) * self.space.feasible.mass)
 
     def amounts(self, height: float) -> Array:
         """What it takes to cover the area around each centre."""

@@ -9,8 +9,9 @@ import numpy as np
 from scipy.integrate import quad, solve_ivp
 from scipy.optimize import brentq, minimize_scalar
 
-from wolbfem.core.pde.system import System
+from wolbfem.core.pde.pointwise import evaluate
 from wolbfem.support.arrays import TINY, Array
+from wolbfem.wolbachia.system import ModelSystem
 
 Function = Callable[[Any, int], Any]  # of a share or an array of shares, and of the derivative's order, from 0 to 2
 
@@ -32,14 +33,14 @@ class Kinetics:
         self._f, self._g, self._cost = f, g, cost
 
     @classmethod
-    def of(cls, system: System, values: Mapping[str, float]) -> "Kinetics":
+    def of(cls, system: ModelSystem, values: Mapping[str, float]) -> "Kinetics":
         """Those of a system of one field, with the given values of its parameters."""
 
         def function(name: str) -> Function:
             def at(p: Any, derivative: int) -> Any:
                 by = system.states if derivative else ()
                 change = [1.0] if derivative == 2 else None
-                return system.evaluate(name, values, [p], by, change)[0]
+                return evaluate(system, name, values, [p], by, change)[0]
 
             return at
 

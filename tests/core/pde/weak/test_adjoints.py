@@ -8,8 +8,10 @@ from helpers import changed, order, scenario, script_result
 from own_forms import Crowded, Windy
 
 from wolbfem import Problem
-from wolbfem.core.pde.evolution import DIFFUSION_FACTOR, RELATIVE_CAPACITY, Task
+from wolbfem.core.pde.batch import Batch
+from wolbfem.core.pde.functional import Functional
 from wolbfem.core.pde.schedule import Anchor
+from wolbfem.core.pde.stepper import DIFFUSION_FACTOR, OPERATOR_WEIGHT, Task
 from wolbfem.problem.coefficients import scaled
 
 SIZES = np.array([0.02, 0.01, 0.005])
@@ -79,23 +81,28 @@ def test_taylor_rates_for_the_parameters_of_the_objective_and_of_a_misfit():
     problem = Problem(setting(model__wind=0.3, model__capacity="0.06 + 0.02*cos(x/4)", solver__degree=2), model=Windy())
     discretization, plan = problem._discretization, plans_for(problem)[0]
     run, schedule, bumps = discretization.runs[0], discretization.schedule(), 0.02 * np.sin(problem.x[0])
-    frames, by = [3, 7], ("wind", "capacity", DIFFUSION_FACTOR, RELATIVE_CAPACITY)
+    frames, by = [3, 7], ("wind", "capacity", DIFFUSION_FACTOR, OPERATOR_WEIGHT)
 
     def batch(size):
         values = {**run.values, "capacity": run.values["capacity"] + size * bumps}
         moved = replace(run, values=values, diffusion_factor=run.diffusion_factor + size)
-        return discretization.batch([scaled(moved, "wind", 1 + size)], Task(schedule, frames, by))
+        return Batch(
+            discretization.scheme,
+            discretization.equation,
+            [scaled(moved, "wind", 1 + size)],
+            Task(schedule, frames, by),
+        )
 
     def misfit(size):
-        return batch(size).evolutions[0].misfit_gradient(plan, frames, lambda p: ((p**2).sum(), 2 * p))
+        return batch(size).gradient(plan, Functional((), lambda p: ((p**2).sum(), 2 * p), frames))
 
     def slope(gradient):
         of = {name: values[0] for name, values in gradient.parameters.items()}
-        assert not of[RELATIVE_CAPACITY].any()
+        assert not of[OPERATOR_WEIGHT].any()
         return 0.3 * of["wind"].sum() + of["capacity"] @ bumps + of[DIFFUSION_FACTOR].sum()
 
-    assert_second_order(lambda size: batch(size).values(plan)[0], slope(batch(0).gradients(plan)[1]))
-    assert_second_order(lambda size: misfit(size)[0], slope(misfit(0)[1]))
+    assert_second_order(lambda size: batch(size).simulate(plan)[0][0, 0], slope(batch(0).gradient(plan, Functional())))
+    assert_second_order(lambda size: misfit(size).misfit, slope(misfit(0)))
 
 
 @pytest.mark.parametrize("changes", [{"solver__degree": 2}, TWO])

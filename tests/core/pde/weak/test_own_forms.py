@@ -5,11 +5,10 @@ import pytest
 import ufl
 from helpers import changed, scenario
 from own_forms import Windy
+from wolbfem.wolbachia.fingerprint import fingerprints
 
 import wolbfem
 from wolbfem import InputError, Problem, SolverError
-from wolbfem.core.pde.evolution import Task
-from wolbfem.wolbachia.fingerprint import fingerprints
 
 SMALL = scenario(side=12, domain__mesh_size=1.5, time__horizon=12, time__step=1, release__density=0.04)
 BARRIER = [{"line": [[5.1, -1], [5.1, 1]], "resistance": 2}]
@@ -127,6 +126,5 @@ def test_a_state_that_blows_up_is_an_error():
 def test_degree_two_gives_its_outputs_between_the_nodes():
     problem = Problem(changed(SMALL, solver__degree=2, model__initial_infected="x/12"))
     discretization = problem._discretization
-    (evolution,) = discretization.batch(discretization.runs, Task(discretization.schedule(), [0])).evolutions
-    points, outputs = evolution.outputs_at_dofs(problem.project(0.0), [0])
+    points, outputs = discretization.objective().outputs_at_dofs(problem.project(0.0), [0])
     assert len(points) == 17 and outputs[0, 0] == pytest.approx(points[:, 0] / 12)

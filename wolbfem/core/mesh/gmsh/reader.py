@@ -35,6 +35,7 @@ class Survey:
     """What a first look at the file shows."""
 
     dimension: int
+    space_dimension: int
     measure: float
     files: tuple[Path, ...]
     is_script: bool
@@ -60,7 +61,15 @@ class GmshFile:
                 raise InputError("domain.parameters are for a .geo script, and this is a finished mesh")
             mesh = _isolated(_read_mesh, self, staged)
         measure = float(mesh.cell_measures().sum())
-        return Survey(mesh.dimension, measure, tuple(staged.files), is_script=False, is_fixed=True, mesh=mesh)
+        return Survey(
+            mesh.dimension,
+            mesh.space_dimension,
+            measure,
+            tuple(staged.files),
+            is_script=False,
+            is_fixed=True,
+            mesh=mesh,
+        )
 
     def mesh(self, mesh_size: float, coarsening: float, survey: Survey) -> CellMesh:
         """Of a script. `coarsening` multiplies `mesh_size`, and the script's own sizes too."""
@@ -151,7 +160,15 @@ def _survey_script(gmsh: Any, file: GmshFile, staged: Staged) -> Survey:
     measure = float(rough.scaled(file.scale * script.scale).cell_measures().sum())
     files = tuple(dict.fromkeys(script.files))
     has_fixed_cells = script.may_fix_cells and not is_fixed
-    return Survey(rough.dimension, measure, files, is_script=True, is_fixed=is_fixed, has_fixed_cells=has_fixed_cells)
+    return Survey(
+        rough.dimension,
+        rough.space_dimension,
+        measure,
+        files,
+        is_script=True,
+        is_fixed=is_fixed,
+        has_fixed_cells=has_fixed_cells,
+    )
 
 
 def _mesh_script(

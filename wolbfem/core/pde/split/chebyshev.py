@@ -37,6 +37,9 @@ def lane_count(dtype: DTypeLike) -> int:
 class ProductBasis:
     """For fields of one run in double precision; or, with a `dtype`, for fields of the shape (nodes, lanes)."""
 
+    #: The basis of the operator's adjoint, unless it is self-adjoint.
+    other_adjoint: "ProductBasis | None" = None
+
     def __init__(self, laplacian: Laplacian, bound: float, dtype: DTypeLike | None = None) -> None:
         comm, (rows, columns) = laplacian.comm, laplacian.stiffness.shape
         self.bound, self.dtype = bound, np.dtype(dtype or float)
@@ -71,11 +74,17 @@ class ProductBasis:
         if error := self._apply(ctypes.byref(self._matrix), len(weights) - 1, address(weights), address(y)):
             raise PETSc.Error(error)
 
-    def per_capacity(self, capacities: Array, curvatures: Array) -> "ProductBasis":
-        """For lanes whose capacities K differ. With z = K y, their operators are this matrix and a diagonal each:
-        K·(−div(D K²∇y)/K²) = L z + (div(D∇K)/K) z.
+    @property
+    def adjoint(self) -> "ProductBasis":
+        """Give the basis of the operator's adjoint."""
+        return self.other_adjoint or self
+
+    def weighted(self, weights: Array, curvatures: Array) -> "ProductBasis":
+        """Give the basis for lanes whose weights w differ.
+
+        With z = w y, their operators are this matrix and a diagonal each: w·(−div(D w²∇y)/w²) = L z + (div(D∇w)/w) z.
         """
-        scale = np.ascontiguousarray(capacities, self.dtype)
+        scale = np.ascontiguousarray(weights, self.dtype)
         diagonal = np.ascontiguousarray(-4 / self.bound * curvatures, self.dtype)
         other = copy.copy(self)
         other._arrays, other._matrix = [*self._arrays, scale, diagonal], _Matrix.from_buffer_copy(self._matrix)

@@ -3,7 +3,7 @@
  * A point is a node of one run. Its V inputs are its N states, and the parameters that derivatives are wanted by.
  * Derivatives by all of them are carried forward through the stages, so that the adjoint needs nothing stored but the
  * state before the step. reaction.py supplies the macros in capitals that are not defined here, and the model.
- * In a step that releases, the density is parameter 0 and input N.
+ * In a step with an impulse, its density is parameter 0 and input N.
  */
 
 /* Each stage must wait for the one before it, and taking several vectors in turn fills that wait. More than these
@@ -169,8 +169,8 @@ INLINE void store(real *to, vector from, long left) {
     }
 }
 
-/* Most of a plan is zero. There an instant release changes nothing, and one substep gives its exact derivatives. */
-INLINE int releases_nothing(const real *density, long count) {
+/* Most of a plan is zero. There an instant impulse changes nothing, and one substep gives its exact derivatives. */
+INLINE int is_all_zero(const real *density, long count) {
     int any = 0;
     for (long i = 0; i < count; i++) any |= density[i] != 0;
     return !any;
@@ -190,7 +190,7 @@ INLINE void integrate(const int order, const int blocks, const Points *points, c
             EACH(j, V) end[b].first[i][j] = ALL(i == j), end[b].second[i][j] = ALL(0);
         }
     }
-    int is_idle = INSTANT && releases_nothing(points->field[0] + at, left < blocks * WIDTH ? left : blocks * WIDTH);
+    int is_idle = INSTANT && is_all_zero(points->field[0] + at, left < blocks * WIDTH ? left : blocks * WIDTH);
     const int is_divided = (INSTANT || STIFF) && !is_idle;
     for (long substep = 0; substep < (is_divided ? substeps->count : order > 0 || !is_idle); substep++) {
         real h = is_divided ? substeps->fractions[substep] : 1;
@@ -268,19 +268,19 @@ void adjoint(const Arguments *arguments, const Substeps *substeps, const real *y
     OVER_POINTS(adjoint_some, points, substeps, y, q, by_input);
 }
 
-#else /* Here `y`, `after` and `q` each hold a field and then its change. The only input besides is the density. */
+#else /* Here `y`, `after` and `q` each hold a field and then its change. `input_change` is that of the inputs. */
 
-INLINE void load_direction(vector d[V], const real *y, const real *density_change, long at, long n) {
-    EACH(i, V) d[i] = load(i < N ? y + (N + i) * n + at : density_change + at, n - at);
+INLINE void load_direction(vector d[V], const real *y, const real *const *input_change, long at, long n) {
+    EACH(i, V) d[i] = load(i < N ? y + (N + i) * n + at : input_change[i - N] + at, n - at);
 }
 
-void tangent(const Arguments *arguments, const Substeps *substeps, const real *y, const real *density_change,
+void tangent(const Arguments *arguments, const Substeps *substeps, const real *y, const real *const *input_change,
              real *after) {
     COPY_ARGUMENTS;
     for (long at = 0, n = points->count; at < n; at += WIDTH) {
         Jet end;
         vector d[V];
-        load_direction(d, y, density_change, at, n);
+        load_direction(d, y, input_change, at, n);
         integrate(1, 1, points, substeps, y, d, at, n - at, &end);
         EACH(i, N) {
             vector change = {0};
@@ -291,14 +291,14 @@ void tangent(const Arguments *arguments, const Substeps *substeps, const real *y
     }
 }
 
-/* What is added to `by_density` is the change of the derivative. */
-void second_adjoint(const Arguments *arguments, const Substeps *substeps, const real *y, const real *density_change,
-                    real *q, real *by_density) {
+/* What is added to `by_input` is the change of the derivatives. */
+void second_adjoint(const Arguments *arguments, const Substeps *substeps, const real *y, const real *const *input_change,
+                    real *q, real *const *by_input) {
     COPY_ARGUMENTS;
     for (long at = 0, n = points->count; at < n; at += WIDTH) {
         Jet end;
         vector d[V], by[V] = {0}, change[V] = {0};
-        load_direction(d, y, density_change, at, n);
+        load_direction(d, y, input_change, at, n);
         integrate(2, 1, points, substeps, y, d, at, n - at, &end);
         EACH(i, N) {
             vector later = load(q + i * n + at, n - at), later_change = load(q + (N + i) * n + at, n - at);
@@ -308,7 +308,7 @@ void second_adjoint(const Arguments *arguments, const Substeps *substeps, const 
             }
         }
         EACH(i, N) store(q + i * n + at, by[i], n - at);
-        deposit(n, change, q + N * n, &by_density, at, n - at);
+        deposit(n, change, q + N * n, by_input, at, n - at);
     }
 }
 

@@ -1,4 +1,4 @@
-"""The model's pointwise flow, printed as C and bound to the nodes and runs of one rank."""
+"""A system's pointwise flow, printed as C and bound to the nodes and runs of one rank."""
 
 import ctypes
 import functools
@@ -8,14 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from wolbfem.core.pde.equation import STEP_SYMBOLS
 from wolbfem.core.pde.program import OPERATIONS, Program
 from wolbfem.core.pde.split.compiler import address, load_kernel, source_of, vector_header
-from wolbfem.core.pde.system import DENSITY, System
+from wolbfem.core.pde.stepper import Inputs
+from wolbfem.core.pde.symbols import IMPULSE, STEP_SYMBOLS
+from wolbfem.core.pde.system import System
 from wolbfem.support.arrays import CACHE_LINE, Array
+from wolbfem.support.parallel import Comm, shared_failure
 
 _WHOLE_VECTOR = {"Sum": "{} + {}", "Product": "{} * {}", "Reciprocal": "1 / {}"}  # the rest go lane by lane
-_KEPT_SOURCES = 64  # a model has about ten kernels, so this serves a session with several
+_KEPT_SOURCES = 64  # a model has about ten kernels, so this serves a program with several
 
 
 class _Arguments(ctypes.Structure):
@@ -33,23 +35,24 @@ class Substeps(ctypes.Structure):
 
 
 class Reaction:
-    """One of the system's steps: `reaction step`, `release step` or `step`.
+    """One of the system's steps: `rates step`, `impulse step` or `step`. Making it is collective.
 
-    A parameter in `values` has a value for each lane, or the shape (nodes, lanes). `inputs` are the symbols that the
-    adjoint can differentiate by: the density, if the step releases, and those of `by` that the step depends on.
+    A parameter in `values` has a value for each lane, or the shape (nodes, lanes). `inputs` are the symbols that come
+    from the plan: the density, if the step has an impulse, and the controls that it holds. The adjoint differentiates
+    by `variables`, which are those and then the symbols of `by` that the step holds.
     """
 
     def __init__(
-        self, system: System, name: str, values: Mapping[str, Array], state: Array, by: Sequence[str] = ()
+        self, comm: Comm, system: System, name: str, values: Mapping[str, Array], state: Array, by: Sequence[str] = ()
     ) -> None:
-        symbols = system.program(name).symbols
-        self._density = (DENSITY,) if name != "reaction step" else ()
-        self.inputs = (*self._density, *(symbol for symbol in by if symbol in symbols))
-        names = (*self._density, *(symbol for symbol in symbols if symbol not in (*system.states, DENSITY)))
+        symbols, self._comm = system.program(name).symbols, comm
+        self.inputs = (*([IMPULSE] if name != "rates step" else []), *(s for s in system.controls if s in symbols))
+        self.variables = (*self.inputs, *(symbol for symbol in by if symbol in symbols))
+        names = (*self.inputs, *(symbol for symbol in symbols if symbol not in (*system.states, *self.inputs)))
 
         line = CACHE_LINE // state.itemsize
         self._step_values = np.zeros((len(STEP_SYMBOLS), line), state.dtype)
-        arrays = dict(zip(STEP_SYMBOLS, self._step_values, strict=True)) | {DENSITY: state[0]}
+        arrays = dict(zip(STEP_SYMBOLS, self._step_values, strict=True)) | dict.fromkeys(self.inputs, state[0])
         for symbol in set(names) - arrays.keys():
             shape = state.shape[1:] if values[symbol].ndim > 1 else line
             arrays[symbol] = np.array(np.broadcast_to(values[symbol], shape), state.dtype, order="C")
@@ -59,14 +62,14 @@ class Reaction:
         field_bits = sum(1 << number for number, symbol in enumerate(names) if arrays[symbol].ndim > 1)
         header = vector_header(state.dtype) + f"#define FIELDS {field_bits}ULL\n"
         self._kernel = functools.partial(_kernel, system, name, names, header)
-        self._first_order = self._kernel(self.inputs, order=1)
-        self._by_input = (c_void_p * max(len(self.inputs), 1))()
+        self._first_order = self._compiled(self.variables, order=1)
+        self._by_variable, self._changes = ((c_void_p * max(len(self.variables), 1))() for _ in range(2))
 
-    def bind(self, step_values: Array, density: Array | None) -> "Reaction":
-        """Set the `STEP_SYMBOLS`, which come as a column, and the density, for the next call."""
+    def bind(self, step_values: Array, inputs: Inputs) -> "Reaction":
+        """Set the `STEP_SYMBOLS`, which come as a column, and point at the inputs, which the caller must keep."""
         self._step_values[:] = step_values
-        if self._density:
-            self._pointers[0] = address(density) or 0
+        for number, name in enumerate(self.inputs):
+            self._pointers[number] = address(inputs[name]) or 0
         return self
 
     def advance(self, substeps: Substeps, y: Array, after: Array) -> None:
@@ -76,28 +79,38 @@ class Reaction:
         """For one state and no other input: advance, and replace `y` by the derivative of `after`."""
         self._first_order.linearize(self._arguments, substeps, address(y), address(after))
 
-    def adjoint(self, substeps: Substeps, y: Array, q: Array, by_inputs: Sequence[Array | None]) -> None:
-        for number, derivative in enumerate(by_inputs):
-            self._by_input[number] = address(derivative)
-        self._first_order.adjoint(self._arguments, substeps, address(y), address(q), self._by_input)
+    def adjoint(self, substeps: Substeps, y: Array, q: Array, by_variables: Inputs) -> None:
+        derivatives = _point_at(self._by_variable, by_variables, self.variables)
+        self._first_order.adjoint(self._arguments, substeps, address(y), address(q), derivatives)
 
-    def tangent(self, substeps: Substeps, pair: Array, change: Array | None, after: Array) -> None:
-        self._second_order.tangent(self._arguments, substeps, address(pair), address(change), address(after))
+    def tangent(self, substeps: Substeps, pair: Array, changes: Inputs, after: Array) -> None:
+        direction = _point_at(self._changes, changes, self.inputs)
+        self._second_order.tangent(self._arguments, substeps, address(pair), direction, address(after))
 
-    def second_adjoint(
-        self, substeps: Substeps, pair: Array, change: Array | None, q: Array, by_density: Array | None
-    ) -> None:
-        arrays = map(address, (pair, change, q, by_density))
-        self._second_order.second_adjoint(self._arguments, substeps, *arrays)
+    def second_adjoint(self, substeps: Substeps, pair: Array, changes: Inputs, q: Array, by_inputs: Inputs) -> None:
+        direction = _point_at(self._changes, changes, self.inputs)
+        derivatives = _point_at(self._by_variable, by_inputs, self.inputs)
+        self._second_order.second_adjoint(self._arguments, substeps, address(pair), direction, address(q), derivatives)
 
     @functools.cached_property
     def _second_order(self) -> Any:
-        return self._kernel(self._density, order=2)
+        return self._compiled(self.inputs, order=2)
+
+    def _compiled(self, variables: tuple[str, ...], order: int) -> Any:
+        with shared_failure(self._comm):  # the compiler may fail on some ranks only
+            kernel = self._kernel(variables, order)
+        return kernel
+
+
+def _point_at(pointers: Any, arrays: Inputs, names: Sequence[str]) -> Any:
+    for number, name in enumerate(names):
+        pointers[number] = address(arrays[name])
+    return pointers
 
 
 @functools.lru_cache(maxsize=_KEPT_SOURCES)
 def _source(system: System, name: str, parameters: tuple[str, ...], inputs: tuple[str, ...], order: int) -> str:
-    by, is_instant = (*system.states, *inputs), name == "release step"
+    by, is_instant = (*system.states, *inputs), name == "impulse step"
     programs = {"flow": system.program(name), "jacobian": system.program(name, by)}
     if order == 2:
         programs["jacobian_change"] = system.program(name, by, change=True)
@@ -105,7 +118,7 @@ def _source(system: System, name: str, parameters: tuple[str, ...], inputs: tupl
     places |= {symbol: f"c[{i}]" for i, symbol in enumerate(parameters)}
     places |= {f"change {i}": f"d[{i}]" for i in range(len(by))}
     macros = {"N": system.size, "V": len(by), "PARAMETERS": len(parameters), "ORDER": order}
-    macros |= {"STIFF": system.model.stiff and not is_instant, "INSTANT": is_instant}
+    macros |= {"STIFF": system.stiff and not is_instant, "INSTANT": is_instant}
     definitions = "".join(f"#define {macro} {int(value)}\n" for macro, value in macros.items())
     functions = "\n".join(_c_function(function, program, places) for function, program in programs.items())
     return definitions + source_of("reaction.c").replace("/* MODEL */", functions)

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
+from numpy.polynomial.chebyshev import chebdiv, chebmul
 
 from wolbfem.support.arrays import Array, Indices
 
@@ -46,6 +47,10 @@ class Linear:
     def slopes(self) -> tuple[float, float]:
         return -self.bound / 2, 0.0
 
+    def over_eigenvalue(self, series: Array) -> Array:
+        """Divide a Chebyshev series that is 0 at x = 1 by λ(x)."""
+        return np.asarray(chebdiv(series, [1, -1])[0] * 2 / self.bound)
+
 
 @dataclass(frozen=True)
 class Rational:
@@ -59,6 +64,10 @@ class Rational:
     @property
     def slopes(self) -> tuple[float, float]:
         return -0.5 / self.shift, 0.5 / self.shift
+
+    def over_eigenvalue(self, series: Array) -> Array:
+        """Divide a Chebyshev series that is 0 at x = 1 by λ(x)."""
+        return np.asarray(chebmul(chebdiv(series, [1, -1])[0], [1, 1]) * self.shift)
 
 
 @functools.lru_cache(maxsize=_KEPT_SERIES)

@@ -23,7 +23,7 @@ typedef real vector __attribute__((vector_size(VECTOR_BYTES), aligned(sizeof(rea
 #define AT(address) (*(vector *)(address))
 #define ALL(number) ((real)(number) - (vector){0})
 
-/* Far from a release, floats underflow, which Intel's processors handle a hundred times more slowly than zeros. */
+/* Far from an impulse, floats underflow, which Intel's processors handle a hundred times more slowly than zeros. */
 #ifdef __SSE2__
 enum { FLUSH_TO_ZERO = 0x8040 };
 #define BEGIN_FLUSHING \

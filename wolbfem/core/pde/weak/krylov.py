@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from wolbfem.core.pde.evolution import NOT_DIFFERENTIABLE
 from wolbfem.core.pde.guarded_ksp import GuardedKsp
+from wolbfem.core.pde.stepper import NOT_DIFFERENTIABLE
 from wolbfem.support.arrays import Array
 from wolbfem.support.errors import SolverError
 from wolbfem.support.petsc import PETSc, configure
@@ -64,6 +64,10 @@ class Krylov:
         if wants_factor:
             PETSc.garbage_cleanup(self._matrix.getComm())  # on several ranks, the earlier copy is freed only here
         self._has_failed = False
+
+    def factor_if_possible(self) -> None:
+        """Take LU from the next update on, as suits a matrix that will not change."""
+        self._has_failed = True
 
     def give_up_preconditioner(self) -> bool:
         """After a failure. Whether a better one is to be had for another try."""

@@ -1,6 +1,5 @@
 """The finite element space of the states, its quadrature, and the way between its dofs and the mesh's nodes."""
 
-from collections.abc import Collection
 from typing import Any
 
 from mpi4py import MPI  # noqa: F401  (loads libmpi for DOLFINx)
@@ -13,11 +12,12 @@ import ufl
 
 from wolbfem.core.mesh.domain import Domain
 from wolbfem.core.mesh.forms import compiled
+from wolbfem.core.mesh.parts import boundary_dofs
 from wolbfem.core.pde.equation import Run
-from wolbfem.core.pde.system import SURVIVAL
+from wolbfem.core.pde.pde import Expr
+from wolbfem.core.pde.system import System
 from wolbfem.support.arrays import Array, Indices
 from wolbfem.support.petsc import PETSc
-from wolbfem.wolbachia.model import Expr
 
 _ROUNDING = 1e-12  # a basis function that should be 0 at a point is tabulated as less than this
 
@@ -57,19 +57,28 @@ class StateSpace:
         """With an entry for each state, even if there is one."""
         return function if self.states > 1 else ufl.as_vector([function])
 
-    def values_at_dofs(self, run: Run, names: Collection[str]) -> dict[str, Any]:
-        """Those of the named parameters that the run has, its survival and the position."""
-        values = {name: run.values[name] for name in names if name in run.values}
-        values[SURVIVAL] = run.survival
+    def takes_pointwise(self, system: System) -> bool:
+        """Tell whether the quadrature of a system's pointwise terms is a sum over the dofs."""
+        return self.is_lumped and (self.degree == 1 or not system.region_shares)
+
+    def values_at_dofs(self, system: System, run: Run) -> dict[str, Any]:
+        """Give the values of the system's parameters in this run, with each field at the dofs."""
+        values = {name: run.values[name] for name in system.used_parameters}
         values = {name: self.from_nodes(value) if np.ndim(value) else value for name, value in values.items()}
+        for symbol, boundary in system.boundary_masks.items():
+            values[symbol] = np.isin(range(self.size), boundary_dofs(self.domain, self.functions, boundary)) * 1.0
         return values | dict(zip("xyz", np.ascontiguousarray(self.points.T), strict=True))
+
+    def as_petsc(self, field: Array) -> Any:
+        """Give a field as a PETSc vector, which is valid until the next call of this or of `product`."""
+        self.view(self._factor.array)[:] = field
+        return self._factor
 
     def times_mass(self, field: Array) -> Array:
         return self.lumped_mass * field if self.is_lumped else self.product(self.mass, field)
 
     def product(self, matrix: Any, field: Array) -> Array:
-        self.view(self._factor.array)[:] = field
-        matrix.mult(self._factor, self._product)
+        matrix.mult(self.as_petsc(field), self._product)
         return self.view(self._product.array_r).copy()
 
     def view(self, entries: Array) -> Array:

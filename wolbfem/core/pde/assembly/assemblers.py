@@ -1,4 +1,4 @@
-"""Assembling a stage's terms and their Jacobian, each integral in the cheapest way that gives the same numbers."""
+"""Assembling numbers, vectors and Jacobians from forms that are compiled once."""
 
 import functools
 from typing import Any
@@ -12,16 +12,15 @@ import ufl
 from ufl.algorithms import expand_derivatives
 
 from wolbfem.core.mesh.forms import compiled
-from wolbfem.core.pde.system import System, Values
-from wolbfem.core.pde.weak.space import StateSpace
+from wolbfem.core.pde.assembly.space import StateSpace
+from wolbfem.core.pde.pde import Form
 from wolbfem.support.arrays import Array
 from wolbfem.support.petsc import PETSc
-from wolbfem.wolbachia.model import Form
 
 _SAME_PATTERN = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
 
 
-def _compiled_by_rule(form: Form, mesh: Any) -> list[Any]:
+def compiled_by_rule(form: Form, mesh: Any) -> list[Any]:
     """The form in parts, none of which has two quadrature rules for one type of integral.
 
     FFCx takes what it finds under a rule of one point for constant in the cell, and reuses it under the other rules.
@@ -36,11 +35,23 @@ def _compiled_by_rule(form: Form, mesh: Any) -> list[Any]:
     return [compiled(ufl.Form(integrals), mesh) for integrals in parts.values()]
 
 
-class Vector:
-    """A linear form, which may turn out to be zero. Collective."""
+class Scalar:
+    """A form without arguments, which is compiled when it is first assembled."""
 
-    def __init__(self, form: Form, space: Any) -> None:
-        self._forms = _compiled_by_rule(expand_derivatives(form), space.mesh)
+    def __init__(self, form: Form, mesh: Any) -> None:
+        self._compiled = functools.cache(lambda: compiled_by_rule(expand_derivatives(form), mesh))
+
+    def assembled(self) -> float:
+        """Give this rank's part. Collective the first time."""
+        return sum(float(dolfinx.fem.assemble_scalar(form)) for form in self._compiled())
+
+
+class Vector:
+    """A linear form on the space of the function `like`, which may turn out to be zero. Collective."""
+
+    def __init__(self, form: Form, like: Any) -> None:
+        space = like.function_space
+        self._forms = compiled_by_rule(expand_derivatives(form), space.mesh)
         self._vector = dolfinx.la.vector(space.dofmap.index_map, space.dofmap.index_map_bs)
 
     def assembled(self) -> Array:
@@ -58,7 +69,7 @@ class GeneralTerms:
     """Any integrals, which DOLFINx assembles anew each time, from the function `state`. Collective."""
 
     def __init__(self, space: StateSpace, form: Form, state: Any) -> None:
-        self._space, self._form = space, form
+        self._space, self._form, self._state = space, form, state
         self._jacobian = expand_derivatives(ufl.derivative(form, state))
         self._compiled: dict[bool, list[Any]] = {}
 
@@ -70,13 +81,13 @@ class GeneralTerms:
             return
         if is_adjoint not in self._compiled:
             form = ufl.adjoint(self._jacobian) if is_adjoint else self._jacobian
-            self._compiled[is_adjoint] = _compiled_by_rule(form, self._space.domain.mesh)
+            self._compiled[is_adjoint] = compiled_by_rule(form, self._space.domain.mesh)
         for part in self._compiled[is_adjoint]:
             dolfinx.fem.petsc.assemble_matrix(matrix, part)
 
     @functools.cached_property
     def _vector(self) -> Vector:
-        return Vector(self._form, self._space.functions)
+        return Vector(self._form, self._state)
 
 
 class LinearTerms:
@@ -110,30 +121,23 @@ class LinearTerms:
         return matrix
 
 
-class PointwiseTerms:
-    """The reaction and the release, where the quadrature points are the dofs. Each dof is then visited once, and not
-    once for each of its cells.
-    """
+class PointwiseJacobian:
+    """The Jacobian of pointwise terms, where the quadrature points are the dofs: a small block for each dof."""
 
-    def __init__(self, space: StateSpace, system: System) -> None:
-        self._space, self._system = space, system
+    def __init__(self, space: StateSpace) -> None:
+        self._space = space
         self._diagonal = space.mass.createVecLeft()
         first, last = space.mass.getOwnershipRange()
         blocks = np.arange(first, last, dtype=PETSc.IntType).reshape(space.size, 1, space.states)
         self._columns = np.repeat(blocks, space.states, axis=1).ravel()
         self._row_starts = space.states * np.arange(last - first + 1, dtype=PETSc.IntType)
 
-    def values(self, name: str, values: Values, y: Array) -> Array:
-        """Of the system's step of this name, tested."""
-        with np.errstate(all="ignore"):  # the line search steps back from a state at which they are not finite
-            return np.asarray(self._space.lumped_mass * self._system.evaluate(name, values, y))
-
-    def add_jacobian(self, matrix: Any, is_adjoint: bool, factor: float, name: str, values: Values, y: Array) -> None:
-        with np.errstate(all="ignore"):
-            rows = self._system.evaluate(name, values, y, by=self._system.states) * (factor * self._space.lumped_mass)
-        if len(y) == 1:  # several times faster
+    def add(self, matrix: Any, is_adjoint: bool, rows: Array) -> None:
+        """Add the blocks, whose entries come row by row with the dofs along the last axis, or their transposes."""
+        states = self._space.states
+        if states == 1:  # several times faster
             self._diagonal.array[:] = rows[0]
             matrix.setDiagonal(self._diagonal, PETSc.InsertMode.ADD)
             return
-        blocks = rows.reshape(len(y), len(y), self._space.size).transpose((2, 1, 0) if is_adjoint else (2, 0, 1))
+        blocks = rows.reshape(states, states, self._space.size).transpose((2, 1, 0) if is_adjoint else (2, 0, 1))
         matrix.setValuesCSR(self._row_starts, self._columns, blocks.ravel(), PETSc.InsertMode.ADD)
