@@ -12,8 +12,8 @@ from wolbfem.scenario.formula import DEFAULT_NESTING
 from wolbfem.scenario.risks import RISKS
 from wolbfem.scenario.season import SeasonSpec, read_season
 from wolbfem.scenario.section import OpenSection, Section, given_in
+from wolbfem.scenario.table_file import ColumnNames, TableSource
 from wolbfem.scenario.uncertainty import Factor, Interval, parameter_range, share_range
-from wolbfem.towns.tables.source import ColumnNames, TableSource
 
 # The dimension of each shape, and how many numbers its size has.
 SHAPES = {"interval": (1, 1), "rectangle": (2, 2), "disk": (2, 1), "box": (3, 3), "ball": (3, 1)}

@@ -39,7 +39,7 @@ FACETS = {
     "hexahedron": [[0, 3, 2, 1], [4, 5, 6, 7], [0, 1, 5, 4], [1, 2, 6, 5], [2, 3, 7, 6], [3, 0, 4, 7]],
 }
 
-BUFFER = "(buffer)"  # the region around a town
+BUFFER = "(buffer)"  # the margin around the ground of interest
 Zones = tuple[tuple[str, ...], ...]  # for each zone, the names and numbers of the regions that it lies in
 
 

@@ -12,7 +12,6 @@ from wolbfem.support.arrays import Array, Indices
 # rounding and in no direction that a mesh favours, so that every node lies on one side.
 _OFFSET = 1e-8 * np.array([0.8253356, 0.5646425])
 _OVERSHOOT = 1e-6  # of the largest coordinate: a line that ends on a wall still reaches it after that move
-_TILE = 2.0  # the side of the tiles that sift edges, in units of the longest edge
 
 
 class Crossings(NamedTuple):
@@ -28,38 +27,21 @@ class Lines:
     """Polylines, each of shape (k, 2), on a mesh of this dimension whose coordinates are as large as `scale`."""
 
     def __init__(self, lines: Sequence[Array], dimension: int, scale: float) -> None:
-        import shapely
-
         self._dimension = dimension
         lines = [_without_repeats(np.asarray(line, dtype=float)) for line in lines]
         lines = [line + scale * _OFFSET for line in _with_free_ends_extended(lines, scale * _OVERSHOOT)]
         segments = [np.stack([line[:-1], line[1:]], axis=1) for line in lines]
         self._segments = np.concatenate([np.empty((0, 2, 2)), *segments])
         self._line_of_segment = np.repeat(np.arange(len(lines)), [len(part) for part in segments])
-        self._tree = shapely.STRtree(shapely.linestrings(self._segments))
 
     def near(self, x: Array, reach: float) -> Indices:
-        """The points of `x`, of shape (n, 3), that may be within `reach` of a line."""
-        import shapely
-
-        if not len(x) or reach == 0:
-            return np.empty(0, dtype=np.int64)
-        side = _TILE * reach
-        column, row = ((x[:, :2] - x[:, :2].min(axis=0)) // side).astype(np.int64).T
-        _, first, tile = np.unique(column * (row.max() + 1) + row, return_index=True, return_inverse=True)
-        corners = x[:, :2].min(axis=0) + side * np.column_stack([column[first], row[first]])
-        boxes = shapely.box(*(corners - reach).T, *(corners + side + reach).T)
-        return np.flatnonzero(np.isin(tile, self._tree.query(boxes, predicate="intersects")[0]))
+        """Give the numbers of the points of `x`, of shape (n, 3), that may be within `reach` of a line."""
+        return np.unique(self._close_pairs(x[:, :2], reach)[0])
 
     def crossings(self, starts: Array, ends: Array) -> Crossings:
-        """Of the edges between these points, of shape (n, 3). A crossing at a line's joint counts once."""
-        import shapely
-
+        """Find where the edges between these points, of shape (n, 3), cross. A crossing at a joint counts once."""
         longest = float(np.linalg.norm((ends - starts)[:, :2], axis=1).max(initial=0))
-        nearby = self.near(starts, longest)
-        edge, segment = self._tree.query(shapely.box(*starts[nearby, :2].T, *ends[nearby, :2].T))
-        edge = nearby[edge]
-
+        edge, segment = self._close_pairs((starts + ends)[:, :2] / 2, longest / 2)
         start, end = starts[edge, :2], ends[edge, :2]
         tail, head = self._segments[segment, 0], self._segments[segment, 1]
         start_side, end_side = _side(start, tail, head), _side(end, tail, head)
@@ -78,6 +60,30 @@ class Lines:
         fraction = start_side / (start_side - end_side)
         width, length = np.abs((along * normal).sum(axis=1)), np.linalg.norm(along, axis=1)
         return Crossings(edge, self._line_of_segment[segment], fraction, normal, width, length)
+
+    def _close_pairs(self, points: Array, reach: float) -> tuple[Indices, Indices]:
+        """Pair the numbers of points with those of the segments that may be within `reach` of them."""
+        from scipy.spatial import cKDTree
+
+        if not len(points) or reach == 0:
+            return np.empty(0, dtype=np.int64), np.empty(0, dtype=np.int64)
+        samples, segment = _sampled(self._segments, points.min(axis=0) - reach, points.max(axis=0) + reach, reach)
+        tree, radius = cKDTree(samples), 1.5 * reach  # no place on a segment is over half a reach from a sample
+        nearby = np.flatnonzero(np.isfinite(tree.query(points, distance_upper_bound=radius)[0]))
+        pairs = cKDTree(points[nearby]).sparse_distance_matrix(tree, radius, output_type="ndarray")
+        return np.divmod(np.unique(nearby[pairs["i"]] * len(self._segments) + segment[pairs["j"]]), len(self._segments))
+
+
+def _sampled(segments: Array, low: Array, high: Array, spacing: float) -> tuple[Array, Indices]:
+    """Give points along the segments' parts within a box, at most `spacing` apart, and the segment of each."""
+    tail, along = segments[:, 0], segments[:, 1] - segments[:, 0]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        to_low, to_high = (low - tail) / along, (high - tail) / along
+    first, last = np.fmin(to_low, to_high).max(axis=1).clip(0, 2), np.fmax(to_low, to_high).min(axis=1).clip(-1, 1)
+    counts = np.where(last >= first, 1 + (last - first) * np.linalg.norm(along, axis=1) // spacing, 0).astype(np.int64)
+    segment = np.repeat(np.arange(len(segments)), counts)
+    share = (np.arange(len(segment)) - (np.cumsum(counts) - counts)[segment] + 0.5) / counts[segment]
+    return tail[segment] + (first[segment] + share * (last - first)[segment])[:, None] * along[segment], segment
 
 
 def _side(point: Array, tail: Array, head: Array) -> Array:

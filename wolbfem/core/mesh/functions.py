@@ -16,7 +16,7 @@ from wolbfem.support.arrays import Array, Indices
 from wolbfem.support.errors import InputError
 from wolbfem.support.parallel import SELF
 
-_ROUNDING = 1e-9  # of a cell's width, or of a weight: the digits that survive coordinates in the millions
+_ROUNDING = 1e-9  # of a cell's width, or of a weight: the digits that are left by coordinates in the millions
 _NOISE = 1e-13  # of the largest value: rounding error
 _NEWTON_STEPS = 12  # a straight simplex needs 1, and a well-shaped curved cell about 4
 _FARTHEST = 1.0  # in widths of the nearest cell: two meshes of one curved domain differ by less

@@ -16,7 +16,7 @@ _PARALLEL = 1e-6  # the sine between an edge and a direction of the lattice
 _LEAST_PARALLEL = 0.15  # of the edges: in a lattice, a third run along each of its directions
 _SAMPLED_CELLS = 10_000  # enough to find those
 
-ROW_HEIGHT = math.sqrt(3) / 2  # of a town's lattice, in mesh sizes
+ROW_HEIGHT = math.sqrt(3) / 2  # of a lattice of triangles, in mesh sizes
 # Its rows are turned from east, so that roads and raster cells that run east or north do not follow them. Along a row,
 # such a line's error of position would be the same at every node; across the rows, it averages out.
 TURN = math.radians(11)
@@ -34,8 +34,9 @@ def grid_order(points: Array, owned: int) -> Indices:
 
 
 def lattice_order(points: Array, cells: Indices, owned: int) -> Indices:
-    """Row by row, if most nodes lie on a town's lattice. Other triangles keep DOLFINx's order, in which users may have
-    stored their plans.
+    """Order the nodes row by row, if most lie on a lattice of triangles.
+
+    Other triangles keep DOLFINx's order, in which users may have stored their plans.
     """
     if cells.shape[1] != 3 or points[:, 2].any() or not owned:
         return np.arange(owned)

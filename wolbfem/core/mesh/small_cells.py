@@ -19,7 +19,7 @@ def with_capped_conductances(laplacian: Laplacian, largest_diffusion: float) -> 
 
     Where a node would exchange with its neighbours much faster than a typical one, its largest conductances are
     lowered. Those belong to short edges, whose ends stay nearly equal all the same. The weak edges along a narrow
-    neck, which limit the flux through it, are left alone; so are the masses, and with them every count of mosquitoes.
+    neck, which limit the flux through it, are left alone; so are the masses, and with them every integral.
     """
     comm, mass = laplacian.comm, laplacian.mass
     typical_mass = total(comm, mass**2) / total(comm, mass)

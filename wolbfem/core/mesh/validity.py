@@ -36,11 +36,11 @@ def checked(mesh: CellMesh, numbers: Indices, is_generated: bool = False, elemen
     _refuse(mesh, numbers, _is_folded(mesh), "tangled cell(s), which overlap a neighbour")
     if (parts := mesh.part_count()) > 1:
         notes.append(
-            f"The mesh has {parts} separate parts. No mosquito passes between them, even where they touch or "
+            f"The mesh has {parts} separate parts. Nothing passes between them, even where they touch or "
             "overlap. In Gmsh, Coherence or BooleanFragments joins them."
         )
     elif doubled := _doubled_nodes(mesh.points):
-        notes.append(f"{doubled} node(s) of the mesh lie on top of another. No mosquito passes through such a seam.")
+        notes.append(f"{doubled} node(s) of the mesh lie on top of another. Nothing passes through such a seam.")
     return mesh.with_notes(*notes)
 
 

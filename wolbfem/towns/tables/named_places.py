@@ -6,12 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from wolbfem.scenario.columns import PLACE_COLUMNS
 from wolbfem.scenario.schema import LimitsSection
+from wolbfem.scenario.table_file import TableSource, as_table_file
 from wolbfem.support.errors import InputError
-from wolbfem.towns.tables.columns import PLACE_COLUMNS
 from wolbfem.towns.tables.places import Places, place_columns, read_places
 from wolbfem.towns.tables.reader import read_table
-from wolbfem.towns.tables.source import TableSource, as_table_file
 from wolbfem.towns.tables.table import Table, blaming
 
 

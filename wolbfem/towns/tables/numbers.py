@@ -6,8 +6,8 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
+from wolbfem.scenario.columns import LATITUDE, LONGITUDE
 from wolbfem.support.arrays import Array
-from wolbfem.towns.tables.columns import LATITUDE, LONGITUDE
 from wolbfem.towns.tables.sheet import Cell
 from wolbfem.towns.tables.table import Table, is_blank, shown
 

@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from wolbfem.scenario.columns import LATITUDE, LONGITUDE, POINT
 from wolbfem.support.arrays import Array, Indices, Mask
 from wolbfem.support.errors import InputError
-from wolbfem.towns.tables.columns import LATITUDE, LONGITUDE, POINT
 from wolbfem.towns.tables.degrees import in_decimal_degrees
 from wolbfem.towns.tables.numbers import read_numbers
 from wolbfem.towns.tables.table import Table, is_blank, shown

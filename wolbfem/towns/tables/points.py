@@ -9,9 +9,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from wolbfem.scenario.columns import LATITUDE, LONGITUDE, column_name
 from wolbfem.support.errors import InputError
 from wolbfem.support.text import decode
-from wolbfem.towns.tables.columns import LATITUDE, LONGITUDE, column_name
 from wolbfem.towns.tables.sheet import Cell, Sheet, as_cell
 
 # GDAL picks its driver by content, and some drivers follow links to other sources. So it is handed only files that

@@ -8,13 +8,13 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+from wolbfem.scenario.columns import COUNT_COLUMNS, OUR_NAME, column_name, match_columns
+from wolbfem.scenario.table_file import TableFile
 from wolbfem.support.errors import InputError
 from wolbfem.support.text import file_fault
 from wolbfem.towns.tables import points
-from wolbfem.towns.tables.columns import COUNT_COLUMNS, OUR_NAME, column_name, match_columns
 from wolbfem.towns.tables.delimited import decoded, split_sheets
 from wolbfem.towns.tables.sheet import Cell, Sheet, check_unpacked_size
-from wolbfem.towns.tables.source import TableFile
 from wolbfem.towns.tables.table import Table
 from wolbfem.towns.tables.workbook import workbook_sheets
 

@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from wolbfem.scenario.columns import PLACE_COLUMNS, RELEASED, TIME_COLUMNS
 from wolbfem.scenario.schema import LimitsSection, TimeSection
+from wolbfem.scenario.table_file import TableSource, as_table_file
 from wolbfem.support.arrays import Array
-from wolbfem.towns.tables.columns import PLACE_COLUMNS, RELEASED, TIME_COLUMNS
 from wolbfem.towns.tables.numbers import plain_numbers, read_numbers
 from wolbfem.towns.tables.places import Places, place_columns, read_places
 from wolbfem.towns.tables.reader import read_table
-from wolbfem.towns.tables.source import TableSource, as_table_file
 from wolbfem.towns.tables.table import Table, blaming, listing
 from wolbfem.towns.tables.times import read_times
 from wolbfem.towns.tables.totals import skip_totals

@@ -7,9 +7,9 @@ from collections.abc import Collection, Iterable, Iterator, Sequence
 
 import numpy as np
 
+from wolbfem.scenario.columns import COUNT_COLUMNS, OUR_NAME, column_name
 from wolbfem.support.arrays import Indices, Mask
 from wolbfem.support.errors import InputError
-from wolbfem.towns.tables.columns import COUNT_COLUMNS, OUR_NAME, column_name
 from wolbfem.towns.tables.sheet import Cell, Sheet, Uncomputed
 
 _MOST_FAULTS = 10  # named in full; a fault of a whole column would otherwise fill the screen

@@ -7,11 +7,11 @@ import re
 import numpy as np
 
 from wolbfem.scenario.calendar import DATE_ORDERS, days_from, is_date, read_date, readings_of
+from wolbfem.scenario.columns import TIME_COLUMNS
 from wolbfem.scenario.values import NEEDS_START
 from wolbfem.support.arrays import Array
 from wolbfem.support.errors import InputError
 from wolbfem.towns.tables.clocks import epoch_time, hours_ahead_of_utc, is_utc, local_date
-from wolbfem.towns.tables.columns import TIME_COLUMNS
 from wolbfem.towns.tables.numbers import read_numbers
 from wolbfem.towns.tables.sheet import Cell
 from wolbfem.towns.tables.table import Table, is_blank, listing, shown

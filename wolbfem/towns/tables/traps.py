@@ -4,16 +4,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from wolbfem.scenario.columns import COORDINATE_COLUMNS, PLACE_COLUMNS, TIME_COLUMNS, TRAP
 from wolbfem.scenario.schema import LimitsSection, TimeSection, TrapsSection
+from wolbfem.scenario.table_file import TableFile
 from wolbfem.scenario.units import written
 from wolbfem.support.arrays import Array, Indices
 from wolbfem.support.errors import InputError
-from wolbfem.towns.tables.columns import COORDINATE_COLUMNS, PLACE_COLUMNS, TIME_COLUMNS, TRAP
 from wolbfem.towns.tables.named_places import NamedPlaces, read_named_places, read_names
 from wolbfem.towns.tables.numbers import read_numbers
 from wolbfem.towns.tables.places import Places, place_columns, read_places
 from wolbfem.towns.tables.reader import read_table
-from wolbfem.towns.tables.source import TableFile
 from wolbfem.towns.tables.table import Table, blaming
 from wolbfem.towns.tables.times import read_times, time_column
 from wolbfem.towns.tables.totals import skip_totals

@@ -7,9 +7,9 @@ from typing import Annotated, Any
 from pydantic import Field, PlainValidator, ValidationInfo
 
 from wolbfem.scenario import values as v
+from wolbfem.scenario.columns import OUR_NAME, SYNONYMS, column_name
 from wolbfem.scenario.section import Section, read_section
 from wolbfem.support.errors import InputError
-from wolbfem.towns.tables.columns import OUR_NAME, SYNONYMS, column_name
 
 _EXAMPLE = '{ date = "Fecha" }'
 
