@@ -18,9 +18,17 @@ _PIXELS = 720  # along a picture's longer side: sharp on a page, and small enoug
 _PIXELS_ACROSS, _MOST_PIXELS = 40, 4000  # a thin domain gets more, so that its shorter side still shows
 _FAR = 10  # in the domain's diameters: a point farther off is in other units, or in another town
 _SAME_TIME = 1e-3  # of the horizon: a state is saved at the end of a step, which is seldom a round time
-# How the stored names of states, coefficients and functions begin.
-STATES, COEFFICIENTS, FUNCTIONS = "states/", "ground/", "functions/"  # as saved results have them
-EXPECTED = "expected/"
+_ROUNDING = 1e-9  # of the horizon: a time that is this near to the edge of a piece lies on it
+# How the stored name of each kind of field begins.
+STATES, ADJOINTS, CONTROLS, SUPPORTS = "states/", "adjoints/", "controls/", "supports/"
+COEFFICIENTS, FUNCTIONS, EXPECTED = "ground/", "functions/", "expected/"
+_GROUPS = {
+    "states": STATES,
+    "adjoints": ADJOINTS,
+    "coefficients": COEFFICIENTS,
+    "functions": FUNCTIONS,
+    "expected": EXPECTED,
+}
 
 
 @dataclass(frozen=True)
@@ -47,19 +55,30 @@ class Place:
 
 @dataclass(frozen=True)
 class QuadraticStates:
-    """At the dofs of elements of degree 2."""
+    """The saved states at the dofs of elements of degree 2."""
 
     points: Array  # (dofs, 3)
     states: dict[str, Array]  # each (times, dofs)
 
 
 @dataclass(frozen=True)
+class ControlMap:
+    """A control, which is constant in time on each of its pieces."""
+
+    edges: Array  # the times at which the pieces begin, and then the horizon
+    values: Array  # (pieces, nodes), with 0 outside the support
+    support: Array  # 1 at the nodes where the control acts, and 0 at the others
+
+
+@dataclass(frozen=True)
 class Maps:
+    """The fields of a result at the nodes of its mesh. A PDE without a release has no dates, and no rows of release."""
+
     mesh: CellMesh
     dates: Array
     release: Array  # (dates, nodes)
     times: Array
-    states: dict[str, Array]  # each (times, nodes); the first is "infected"
+    states: dict[str, Array]  # each (times, nodes); the first of a Model is "infected"
     coefficients: dict[str, Array]  # weight, capacity, allowed; and, where they apply, max_density, logged, chance
     functions: dict[str, Array]  # fields that were given as Python functions, by their place in the scenario
     switching: Array | None = None
@@ -71,21 +90,28 @@ class Maps:
     # Of the plan as it is carried out: "infected" is the mean over the draws or the parameter sets, at the times of the
     # table `expected_spread`. Where they apply, also its "chance", and a town's rounded "release".
     expected: dict[str, Array] = field(default_factory=dict)
+    controls: dict[str, ControlMap] = field(default_factory=dict)  # all but the release
+    adjoints: dict[str, Array] = field(default_factory=dict)  # by the name of the state, each (times, nodes)
 
     @property
     def nodal(self) -> dict[str, Array]:
         """Every array whose last axis is the nodes, by the name under which it is stored."""
-        groups = {
-            STATES: self.states,
-            COEFFICIENTS: self.coefficients,
-            FUNCTIONS: self.functions,
-            EXPECTED: self.expected,
-        }
-        named = {prefix + name: values for prefix, group in groups.items() for name, values in group.items()}
-        return {"release": self.release} | ({} if self.switching is None else {"switching": self.switching}) | named
+        by_date = {"release": self.release, "switching": self.switching}
+        named = {name: values for name, values in by_date.items() if values is not None and len(self.dates)}
+        for name, control in self.controls.items():
+            named |= {CONTROLS + name: control.values, SUPPORTS + name: control.support}
+        for group, prefix in _GROUPS.items():
+            named |= {prefix + name: values for name, values in getattr(self, group).items()}
+        return named
+
+    @property
+    def edges(self) -> dict[str, Array]:
+        """The edges of each control's pieces in time."""
+        return {name: control.edges for name, control in self.controls.items()}
 
     def on_mesh(self, mesh: CellMesh, nodal: Mapping[str, Array]) -> "Maps":
-        return replace(self, mesh=mesh, **from_nodal(nodal))
+        """Give these maps with another mesh, and other arrays in place of `self.nodal`."""
+        return replace(self, **from_nodal(mesh, nodal, self.edges))
 
     @cached_property
     def raster(self) -> Raster:
@@ -101,20 +127,28 @@ class Maps:
         return list(np.unique(np.abs(self.times - wanted[:, None]).argmin(axis=1)).tolist())
 
     def function(self, values: Array, crs: Any = None, key: str = "") -> Callable[[Array], Array]:
-        """A nodal field as a function of position, in the coordinates of `crs` if this is a town."""
+        """Give a nodal field, or rows of them, as a function of position, in the coordinates of `crs` for a town."""
 
         def at(x: Array) -> Array:
             refuse_far_points(x, self.mesh.points, key)
-            return np.asarray(interpolation(self.mesh, x) @ values).clip(values.min(), values.max())
+            return np.asarray(interpolation(self.mesh, x) @ values.T).T.clip(values.min(), values.max())
 
         return self.place.taking(crs, at) if self.place else at
 
 
-def from_nodal(nodal: Mapping[str, Array]) -> dict[str, Any]:
-    """The attributes of Maps, from arrays under the names of `Maps.nodal`."""
-    groups = {"states": STATES, "coefficients": COEFFICIENTS, "functions": FUNCTIONS, "expected": EXPECTED}
-    attributes = {attribute: named_under(prefix, nodal) for attribute, prefix in groups.items()}
-    return attributes | {"release": nodal["release"], "switching": nodal.get("switching")}
+def from_nodal(mesh: CellMesh, nodal: Mapping[str, Array], edges: Mapping[str, Array]) -> dict[str, Any]:
+    """Give the attributes of Maps that depend on the mesh, from arrays under the names of `Maps.nodal`."""
+    controls = {
+        name: ControlMap(edges[name], values, nodal[SUPPORTS + name])
+        for name, values in named_under(CONTROLS, nodal).items()
+    }
+    return {
+        "mesh": mesh,
+        "release": nodal.get("release", np.empty((0, len(mesh.points)))),
+        "switching": nodal.get("switching"),
+        "controls": controls,
+        **{group: named_under(prefix, nodal) for group, prefix in _GROUPS.items()},
+    }
 
 
 def named_under(prefix: str, arrays: Mapping[str, Any]) -> dict[str, Any]:
@@ -127,6 +161,17 @@ def saved_frame(times: Array, time: float | None, key: str) -> int:
     if time is not None and not abs(times[frame] - time) <= _SAME_TIME * times[-1]:
         raise InputError(f"{key}: no state was saved at time {time:g}; the times are {np.round(times, 4).tolist()}")
     return frame
+
+
+def piece_at(edges: Array, time: float) -> int:
+    """Give the number of the piece that holds at a time: on an edge the later one, and at the horizon the last."""
+    return int(np.searchsorted(edges[1:-1], time + _ROUNDING * edges[-1]))
+
+
+def piece_means(edges: Array, new_edges: Array) -> Array:
+    """Give the matrix that takes values on some pieces to their means on others. Past its end, a control is 0."""
+    overlaps = np.minimum(edges[1:], new_edges[1:, None]) - np.maximum(edges[:-1], new_edges[:-1, None])
+    return np.asarray(overlaps.clip(min=0) / np.diff(new_edges)[:, None])
 
 
 def refuse_far_points(x: Array, mesh_points: Array, key: str) -> None:

@@ -71,16 +71,19 @@ class Parts:
         return mesh_from(arrays | {"about": self._read(0, "about", None)})
 
     def function(self, name: str, rows: Sequence[int] | None, key: str) -> Callable[[Array], Array]:
-        """A nodal field, or the sum of some rows, as a function of position. It reads only the parts near its points,
-        one at a time.
+        """Give one of `Maps.nodal`, or the sum of some of its rows, as a function of position.
+
+        The function reads only the parts near its points, one at a time.
         """
 
         def at(x: Array) -> Array:
-            values = np.empty(x.shape[1])
+            values = np.empty(0)
             for number, points, interpolation in self._located(x, key):
                 terms = (self._read(number, name, row) for row in ([None] if rows is None else rows))
                 nodal = sum(terms, np.zeros(interpolation.shape[1]))
-                values[points] = (interpolation @ nodal).clip(nodal.min(), nodal.max())
+                if not values.size:
+                    values = np.empty((*nodal.shape[:-1], x.shape[1]))
+                values[..., points] = (interpolation @ nodal.T).T.clip(nodal.min(), nodal.max())
             return values
 
         return at

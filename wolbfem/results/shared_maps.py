@@ -7,9 +7,11 @@ from typing import Any
 
 from mpi4py.util import pkl5
 
+import numpy as np
+
 from wolbfem.core.mesh.cells import CellMesh
 from wolbfem.results import stored
-from wolbfem.results.maps import COEFFICIENTS, STATES, Maps
+from wolbfem.results.maps import COEFFICIENTS, CONTROLS, STATES, SUPPORTS, Maps, piece_means
 from wolbfem.results.parts import Parts
 from wolbfem.support.arrays import Array
 from wolbfem.support.parallel import Comm, on_root, shared_failure
@@ -25,8 +27,9 @@ class SharedMaps:
         self.dates: Array
         self.times: Array
         self.names: list[str]
-        outline = (maps.dates, maps.times, list(maps.nodal)) if maps else (None, None, [])
-        self.dates, self.times, self.names = comm.bcast(outline)
+        self.edges: dict[str, Array]  # of the pieces of each control
+        outline = (maps.dates, maps.times, list(maps.nodal), maps.edges) if maps else (None, None, [], {})
+        self.dates, self.times, self.names, self.edges = comm.bcast(outline)
 
     def points(self) -> Array:
         """On rank 0, which may call this and the next three alone."""
@@ -73,11 +76,31 @@ class SharedMaps:
         maps, values = pkl5.Intracomm(comm).bcast(sent) if comm.size > 1 else sent  # pkl5 can pass 2 GiB
         return [maps.function(each, crs, key) for each, (_, _, key) in zip(values, wanted, strict=True)]
 
+    def control(self, comm: Comm, name: str, edges: Array, key: str, crs: Any = None) -> Callable[[Array], Array]:
+        """Give a control as a function of position, to be applied on any mesh with other pieces in time. Collective.
+
+        The function gives an array (pieces, points), with the control's mean between each two of the `edges`.
+        """
+        values, support = self.functions(comm, [(CONTROLS + name, None, key), (SUPPORTS + name, None, key)], crs)
+        means = piece_means(self.edges[name], edges)
+
+        def at(x: Array) -> Array:
+            if not x.shape[1]:
+                return np.empty((len(means), 0))
+            # Another mesh's boundary may lie a little inside this one, where the zeros outside the support would count.
+            inside = support(x)
+            return np.asarray(means @ values(x) / np.where(inside > 0, inside, 1))
+
+        return at
+
     def format_facts(self) -> dict[str, int]:
-        """For the summary."""
+        """Give the summary's entries that say how these maps are stored."""
+        facts = {"format_version": stored.FORMAT_VERSION}
         if self.parts:
-            return {"format_version": stored.FORMAT_WITH_PARTS, "parts": self.parts.count}
-        return {"format_version": stored.FORMAT_VERSION}
+            facts = {"format_version": stored.FORMAT_WITH_PARTS, "parts": self.parts.count}
+        if self.edges or (self.names and "release" not in self.names):
+            facts["format_version"] = stored.FORMAT_WITH_CONTROLS
+        return facts
 
     @property
     def _whole(self) -> Maps:

@@ -19,13 +19,14 @@ from wolbfem.scenario.schema import MESH_SUFFIXES
 from wolbfem.support.errors import InputError
 from wolbfem.support.text import read_text
 
-FORMAT_VERSION, FORMAT_WITH_PARTS = 1, 2  # only a result in parts is beyond a reader of the first
+# A result has the lowest version whose readers understand all of it.
+FORMAT_VERSION, FORMAT_WITH_PARTS, FORMAT_WITH_CONTROLS = 1, 2, 3
 FIELDS, SAMPLE, PARTS, OBJECTS = "fields.npz", "sample.npz", "parts", "dolfinx.npz"
 # These stand in a stored scenario for a field whose values are in FIELDS, and for what is in OBJECTS.
 FUNCTION, DOLFINX_OBJECT = "<python function>", "<dolfinx object>"
 Tables = dict[str, list[dict[str, Any]]]
 Arrays = dict[str, Any]
-_QUADRATIC = "quadratic/"
+_QUADRATIC, _EDGES = "quadratic/", "edges/"
 _POLYLINES = ("barriers", "streets")
 
 
@@ -66,6 +67,7 @@ def arrays_of(maps: Maps) -> Arrays:
         about["place"] = _place_as_json(maps.place)
     arrays: dict[str, Any] = {"points": mesh.points, "cells": mesh.cells, "zone_of_cell": mesh.zone_of_cell}
     arrays |= {"dates": maps.dates, "times": maps.times} | maps.nodal
+    arrays |= {_EDGES + name: edges for name, edges in maps.edges.items()}
     if maps.quadratic:
         arrays["quadratic_points"] = maps.quadratic.points
         arrays |= {_QUADRATIC + name: values for name, values in maps.quadratic.states.items()}
@@ -81,9 +83,9 @@ def read_summary(folder: Path) -> dict[str, Any]:
     version = summary.get("format_version")
     if not isinstance(version, int) or "command" not in summary:
         raise InputError(f"{folder / 'summary.json'} is not a wolbfem result")
-    if version > FORMAT_WITH_PARTS:
+    if version > FORMAT_WITH_CONTROLS:
         raise InputError(
-            f"{folder} was written by a newer wolbfem, in format {version}; this one reads {FORMAT_WITH_PARTS}"
+            f"{folder} was written by a newer wolbfem, in format {version}; this one reads {FORMAT_WITH_CONTROLS}"
         )
     return summary
 
@@ -122,7 +124,8 @@ def mesh_from(arrays: Arrays) -> CellMesh:
 
 
 def maps_from(arrays: Arrays) -> Maps:
-    about, attributes = json.loads(arrays["about"].tobytes()), from_nodal(arrays)
+    about = json.loads(arrays["about"].tobytes())
+    attributes = from_nodal(mesh_from(arrays), arrays, named_under(_EDGES, arrays))
     for name in _POLYLINES:
         if lines := named_under(f"{name}/", arrays):
             attributes[name] = tuple(np.split(lines["vertices"], lines["ends"][:-1]))
@@ -130,7 +133,7 @@ def maps_from(arrays: Arrays) -> Maps:
         attributes["place"] = _place_from_json(about["place"])
     if states := named_under(_QUADRATIC, arrays):
         attributes["quadratic"] = QuadraticStates(arrays["quadratic_points"], states)
-    return Maps(mesh=mesh_from(arrays), dates=arrays["dates"], times=arrays["times"], **attributes)
+    return Maps(dates=arrays["dates"], times=arrays["times"], **attributes)
 
 
 def _place_as_json(place: Place) -> dict[str, Any]:
