@@ -4,9 +4,10 @@ from helpers import changed, scenario
 from scipy import stats
 
 import wolbfem
+from wolbfem.core.inference.prior import Unknown
 from wolbfem.planning.monte_carlo import Sample
 from wolbfem.planning.outlook import statistics
-from wolbfem.problem.uncertainty import Uncertainty, Unknown
+from wolbfem.problem.uncertainty import Uncertainty
 from wolbfem.wolbachia.model import OneFieldModel
 
 Z95 = stats.norm.ppf(0.95)

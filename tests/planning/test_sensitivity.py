@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 from scipy.special import ndtr
 
+from wolbfem.core.inference.prior import Unknown
 from wolbfem.core.mesh.patchy import GaussianField
 from wolbfem.planning.sensitivity import variance_shares
-from wolbfem.problem.uncertainty import Uncertainty, Unknown
+from wolbfem.problem.uncertainty import Uncertainty
 
 NUMBERS = tuple(Unknown(name, "linear", 0.0, 1.0) for name in "abc")
 

@@ -5,11 +5,14 @@ import pytest
 from helpers import order, scenario
 from scipy import stats
 
+import wolbfem
 from wolbfem.commands.inputs import open_inputs
 from wolbfem.core.control.risk import Quantile, WorstPart, mean_of_worst
+from wolbfem.core.inference.prior import OPTIMIZER_STREAM
 from wolbfem.problem.hierarchy import Resolution
 from wolbfem.problem.time_steps import step_for_draw
-from wolbfem.problem.uncertainty import OPTIMIZER_STREAM, Uncertainty, Unknown
+from wolbfem.problem.uncertainty import Uncertainty, unknown_of
+from wolbfem.scenario.scenario import tables_of
 from wolbfem.scenario.uncertainty import Factor, Interval
 from wolbfem.support.parallel import SELF
 
@@ -19,7 +22,7 @@ STATED = {
     "wind": Interval(-1, 3),
     "capacity": Factor(2),
 }
-UNCERTAINTY = Uncertainty(tuple(Unknown.of(*each) for each in STATED.items()), seed=0)
+UNCERTAINTY = Uncertainty(tuple(unknown_of(*each) for each in STATED.items()), seed=0)
 
 
 def test_a_range_gives_the_five_and_ninety_five_percent_points():
@@ -84,3 +87,29 @@ def test_the_derivatives_of_a_risk_pass_taylor_tests(risk):
     remainders = np.array([objective.value(plan + size * change) for size in sizes]) - value - sizes * slope
     assert order(sizes, abs(remainders)) == pytest.approx(2, abs=0.1)
     assert order(sizes, abs(remainders - sizes**2 * curvature / 2)) == pytest.approx(3, abs=0.15)
+
+
+@pytest.mark.parametrize("whole", [[0.5, 2], {"factor": 2}])
+def test_patches_around_a_range_add_their_doubt_to_that_of_the_whole(whole):
+    stated = scenario(uncertainty={"diffusion": {"range": whole, "factor": 3, "length": 2}})
+    assert tables_of(stated.uncertainty.diffusion) == {"range": whole, "factor": 3, "length": 2}
+    hierarchy = open_inputs(stated, None, SELF).hierarchy
+    uncertainty, fields = hierarchy.problem.uncertainty, hierarchy.fields()
+    runs = uncertainty.runs(hierarchy.problem.system, fields.sets[0], fields.nodes.x, uncertainty.fresh_draws(512)[0])
+    logarithms = np.log([run.values["diffusion"] for run in runs]) * stats.norm.ppf(0.95)
+    assert list(uncertainty.columns) == ["diffusion", "diffusion patches"]
+    assert logarithms.var(axis=0).mean() == pytest.approx(np.log(2) ** 2 + np.log(3) ** 2, rel=0.1)
+    assert np.cov(logarithms[:, [0, -1]].T)[0, 1] == pytest.approx(np.log(2) ** 2, abs=0.15)
+
+
+@pytest.mark.parametrize(
+    ("stated", "message"),
+    [
+        ({"range": [1, 2], "factor": 2}, "length: is required"),
+        ({"range": [2, 1], "factor": 2, "length": 3}, "range: the range is reversed"),
+        ({"range": {"factor": 2, "length": 1}, "factor": 2, "length": 3}, "takes no length"),
+    ],
+)
+def test_a_faulty_range_for_the_whole_is_named(stated, message):
+    with pytest.raises(wolbfem.InputError, match=f"uncertainty.diffusion: .*{message}"):
+        scenario(uncertainty={"diffusion": stated})

@@ -46,7 +46,7 @@ def model_notes(inputs: Inputs, fields: MeshFields, plan: Array) -> list[str]:
 def _notes_on_patches(inputs: Inputs, fields: MeshFields) -> list[str]:
     """Patches smaller than a front or a cell do not just add doubt: they shift the outcome of every draw."""
     unknowns = inputs.problem.uncertainty.unknowns if inputs.problem.uncertainty else ()
-    lengths = {unknown.name: unknown.patches.length for unknown in unknowns if unknown.patches}
+    lengths = {unknown.parameter: unknown.patches.length for unknown in unknowns if unknown.patches}
     if not lengths:
         return []
     front, cell = fields.sets[0].front_length, typical_cell_size(fields.domain)

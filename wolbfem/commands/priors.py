@@ -5,15 +5,16 @@ from pathlib import Path
 import numpy as np
 
 from wolbfem.commands.fit_conditions import conditions_of, notes_on_changes
+from wolbfem.core.inference.prior import PATCHES, Unknown
 from wolbfem.core.mesh.patchy import GaussianField
 from wolbfem.problem.source import Source
-from wolbfem.problem.uncertainty import Uncertainty, Unknown
+from wolbfem.problem.uncertainty import Uncertainty, unknown_of
 from wolbfem.results.posterior import StoredPosterior, StoredUnknown, read_posterior
 from wolbfem.results.stored import read_summary
 from wolbfem.scenario.fields import FieldSpec
 from wolbfem.scenario.schema import Settings, UncertaintySection
 from wolbfem.scenario.section import canonical, given_in
-from wolbfem.scenario.uncertainty import Factor
+from wolbfem.scenario.uncertainty import Factor, range_of_whole
 from wolbfem.support.arrays import Array
 from wolbfem.support.errors import InputError
 from wolbfem.support.log import Notes
@@ -72,16 +73,17 @@ def _replaced(uncertainty: Uncertainty) -> list[str]:
 
 def _stated(settings: Settings, model: Model | None, source: Source, comm: Comm) -> Uncertainty:
     section, spelling = settings.uncertainty, {canonical(name): name for name in own_parameters(model)}
-    lengths = {
-        name: stated.length for name, stated in section.ranges.items() if isinstance(stated, Factor) and stated.length
-    }
-    low, high = _bounding_box(source, settings.domain.mesh_size, comm) if lengths else np.zeros((2, 3))
-    patches = {name: GaussianField(low, high, length, f"uncertainty.{name}.length") for name, length in lengths.items()}
-    unknowns = [
-        Unknown.of(spelling.get(name, name), stated, patches.get(name)) for name, stated in section.ranges.items()
-    ]
-    unknowns.sort(key=lambda unknown: unknown.patches is not None)
-    return Uncertainty(tuple(unknowns), settings.optimizer.seed, section.risk)
+    has_patches = any(isinstance(stated, Factor) and stated.length for stated in section.ranges.values())
+    low, high = _bounding_box(source, settings.domain.mesh_size, comm) if has_patches else np.zeros((2, 3))
+    numbers, fields = [], []
+    for key, stated in section.ranges.items():
+        name = spelling.get(key, key)
+        if whole := range_of_whole(stated):
+            numbers.append(unknown_of(name, whole))
+        if isinstance(stated, Factor) and stated.length:
+            patches = GaussianField(low, high, stated.length, f"uncertainty.{key}.length")
+            fields.append(Unknown.factor(name + PATCHES if whole else name, stated.factor, patches))
+    return Uncertainty((*numbers, *fields), settings.optimizer.seed, risk=section.risk)
 
 
 def _read_fit(folder: Path) -> StoredPosterior:
@@ -98,7 +100,7 @@ def _fitted(
 ) -> Uncertainty:
     unknowns, known = [], {*UncertaintySection.model_fields, *own_parameters(model)}
     for u in stored.unknowns:
-        if u.name not in known:
+        if u.name.removesuffix(PATCHES) not in known:
             raise InputError(
                 f"uncertainty.fit: it holds the parameter {u.name}, which this model does not have. Pass the model "
                 "that was fitted, as `model` or by --model."
@@ -110,7 +112,7 @@ def _fitted(
         if unknowns[-1].size != u.size:
             raise InputError("uncertainty.fit: its posterior is damaged; run the fit again")
     seed, risk = settings.optimizer.seed, settings.uncertainty.risk
-    uncertainty = Uncertainty(tuple(unknowns), seed, risk, stored.draws, stored.front_length)
+    uncertainty = Uncertainty(tuple(unknowns), seed, stored.draws, risk, stored.front_length)
     notes.add(*notes_on_changes(stored.conditions, conditions_of(settings, model, source, _replaced(uncertainty))))
     notes.add(*(f"uncertainty.fit: that fit came with a warning. {text}" for text in stored.warnings))
     return uncertainty

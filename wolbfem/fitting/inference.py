@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from wolbfem.core.inference.prior import SIZING_STREAM
 from wolbfem.fitting.deadline import Deadline
 from wolbfem.fitting.forward import ForwardModel
 from wolbfem.fitting.meshes import Meshes
@@ -16,7 +17,7 @@ from wolbfem.fitting.posterior import Posterior
 from wolbfem.fitting.proposal import first_proposal, gaussian_at
 from wolbfem.fitting.sampling import Gaussian, Samples, sample
 from wolbfem.problem.hierarchy import Resolution
-from wolbfem.problem.uncertainty import SIZING_STREAM, Uncertainty
+from wolbfem.problem.uncertainty import Uncertainty
 from wolbfem.support.arrays import Array
 from wolbfem.support.log import stage
 from wolbfem.support.parallel import largest, shared_failure

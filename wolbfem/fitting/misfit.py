@@ -11,20 +11,19 @@ from typing import Protocol
 import numpy as np
 from scipy.special import expit
 
+from wolbfem.core.inference.prior import Unknown
 from wolbfem.fitting.counts import BetaBinomial, Binomial, floored_logit
 from wolbfem.fitting.dates import Design, JointConditioned, JointCovariance
 from wolbfem.fitting.effects import Covariance, spread_knots
 from wolbfem.fitting.observations import Observations, periods
-from wolbfem.problem.uncertainty import Unknown
-from wolbfem.scenario.uncertainty import Interval
 from wolbfem.support.arrays import Array
 
 _BINOMIAL_FLOOR = 1e-4  # below the solver's error in a share; without it one stray mosquito would be impossible
 # The 5% and 95% points of weak log-normal priors.
-_EFFECT_SIZES = Interval(0.05, 1.5)  # on the logit: from too small to see, to odds that are 4.5 times off
+_EFFECT_SIZES = (0.05, 1.5)  # on the logit: from too small to see, to odds that are 4.5 times off
 _FIELD_LENGTHS = (1.0, 10.0)  # in front lengths: flight evens out shorter differences, and longer ones are a trend
-_OVERDISPERSION_ODDS = Interval(0.005, 0.5)  # from nearly binomial, to a catch that is mostly one brood
-_FLOORS = Interval(0.0005, 0.03)  # strays and wrong tests: from none in a campaign, to one in thirty
+_OVERDISPERSION_ODDS = (0.005, 0.5)  # from nearly binomial, to a catch that is mostly one brood
+_FLOORS = (0.0005, 0.03)  # strays and wrong tests: from none in a campaign, to one in thirty
 # Lengths of a Newton step, on the logit.
 _SAFE_STEP = 0.5  # the curvature changes by less than a factor of 2 over it, so it needs no check
 _SAME_CURVATURE = 0.03  # after a shorter one the last factorisation still gains two digits a step
@@ -114,12 +113,12 @@ class OverdispersedMisfit:
         self._observations, self._knots = observations, spread_knots(observations.trap_points)
         self._design = self._design_of(observations)
         self.unknowns: tuple[Unknown, ...] = (
-            Unknown.of("field_size", _EFFECT_SIZES),
-            Unknown.of("field_length", Interval(*(front_length * lengths for lengths in _FIELD_LENGTHS))),
-            Unknown.of("trap_size", _EFFECT_SIZES),
-            Unknown.of("date_size", _EFFECT_SIZES),
-            Unknown.of("overdispersion_odds", _OVERDISPERSION_ODDS),
-            Unknown.of("floor", _FLOORS),
+            Unknown.between("field_size", *_EFFECT_SIZES),
+            Unknown.between("field_length", *(front_length * lengths for lengths in _FIELD_LENGTHS)),
+            Unknown.between("trap_size", *_EFFECT_SIZES),
+            Unknown.between("date_size", *_EFFECT_SIZES),
+            Unknown.between("overdispersion_odds", *_OVERDISPERSION_ODDS),
+            Unknown.between("floor", *_FLOORS),
         )
         self._near: _Laplace | None = None  # from which Newton's method starts
 

@@ -5,10 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from wolbfem.core.inference.prior import Unknown
 from wolbfem.core.mesh.nodes import Nodes
 from wolbfem.core.pde.equation import Run
 from wolbfem.core.pde.stepper import DIFFUSION_FACTOR, OPERATOR_WEIGHT
-from wolbfem.problem.uncertainty import Uncertainty, Unknown
+from wolbfem.problem.uncertainty import Uncertainty
 from wolbfem.support.arrays import Array
 from wolbfem.support.errors import InputError
 from wolbfem.support.parallel import reduced
@@ -26,7 +27,7 @@ class Prior:
     nodes: Nodes
 
     def runs(self, draws: Array) -> list[Run]:
-        return self.uncertainty.runs(self.system, self.middle, self.nodes.x, None, draws)
+        return self.uncertainty.runs(self.system, self.middle, self.nodes.x, draws)
 
     @property
     def symbols(self) -> tuple[str, ...]:
@@ -54,15 +55,15 @@ class Prior:
             return ("diffusion", DIFFUSION_FACTOR, _CURVATURE)
         if self._changes_operator(unknown):
             return ("capacity", OPERATOR_WEIGHT, _CURVATURE)
-        return (unknown.name,)
+        return (unknown.parameter,)
 
     def _changes_operator(self, unknown: Unknown) -> bool:
-        return unknown.name == "capacity" and bool(unknown.patches) and self.system.model.per_capacity
+        return unknown.parameter == "capacity" and bool(unknown.patches) and self.system.model.per_capacity
 
     def _by_logarithm(self, unknown: Unknown, run: Run, by: Mapping[str, Array]) -> Array:
         """The derivative by the logarithm of the unknown's value at each node."""
-        value = run.values[unknown.name]
-        derivative = by[unknown.name] * value
+        value = run.values[unknown.parameter]
+        derivative = by[unknown.parameter] * value
         if unknown.name == "diffusion":
             derivative += by[DIFFUSION_FACTOR] * run.diffusion_factor + by[_CURVATURE] * run.values[_CURVATURE]
         if self._changes_operator(unknown):
@@ -77,7 +78,7 @@ class Prior:
 
 def refuse_unfittable(uncertainty: Uncertainty) -> None:
     patchy = [unknown for unknown in uncertainty.unknowns if unknown.patches]
-    if any(unknown.name == "diffusion" for unknown in patchy):
+    if any(unknown.parameter == "diffusion" for unknown in patchy):
         raise InputError(
             "uncertainty.diffusion.length: fit cannot learn a diffusion that varies in patches. Leave the length out, "
             "to fit one factor for all places; or give the patches to the capacity."
@@ -85,6 +86,6 @@ def refuse_unfittable(uncertainty: Uncertainty) -> None:
     if uncertainty.size > _MOST_COORDINATES:
         finest = max(patchy, key=lambda unknown: unknown.size)
         raise InputError(
-            f"uncertainty.{finest.name}.length: the domain holds {finest.size:,} such patches, and fit can learn at "
-            f"most {_MOST_COORDINATES:,} values. Set a larger length, or fit on a smaller domain."
+            f"uncertainty.{finest.parameter}.length: the domain holds {finest.size:,} such patches, and fit can "
+            f"learn at most {_MOST_COORDINATES:,} values. Set a larger length, or fit on a smaller domain."
         )

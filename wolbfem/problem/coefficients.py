@@ -32,7 +32,7 @@ def coefficients_of(system: ModelSystem, run: Run, horizon: float) -> Coefficien
     """Collective."""
     comm, capacity = run.laplacian.comm, run.values["capacity"]
     scales = scales_over(comm, system, run.values, run.modulation, horizon)
-    least_diffusion = least(comm, run.diffusion_in_cells) * run.diffusion_factor
+    least_diffusion = run.least_operator_diffusion() * run.diffusion_factor
     density_scale = scales.density
     if np.ndim(capacity) and "capacity" in system.program("step").symbols:
         density_scale = scales.density * capacity / least(comm, capacity)
@@ -53,7 +53,7 @@ def steady_front_length(system: ModelSystem, run: Run) -> float:
     laplacian, values = run.laplacian, {**run.values, "capacity_curvature": 0.0, "t": 0.0}
     values |= {MODULATION: 1.0, MODULATION_RATE: 0.0}
     ranges = tuple((name, _extremes(laplacian.comm, values[name])) for name in system.scale_parameters)
-    rate, diffusion = _scales_for(system, ranges).rate, least(laplacian.comm, run.diffusion_in_cells)
+    rate, diffusion = _scales_for(system, ranges).rate, run.least_operator_diffusion()
     length = front_length(system, diffusion * run.diffusion_factor, rate, math.inf) if rate else math.inf
     width = float(total(laplacian.comm, laplacian.mass) ** (1 / laplacian.dimension))
     return length if length < _NO_FRONT * width else _WITHOUT_A_FRONT * width

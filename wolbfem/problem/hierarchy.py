@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from wolbfem.core.control.risk import Mean
+from wolbfem.core.inference.prior import OPTIMIZER_STREAM
 from wolbfem.core.mesh.aggregation import aggregate
 from wolbfem.problem.coefficients import Coefficients, coefficients_of
 from wolbfem.problem.definition import ControlProblem, Numerics
@@ -17,7 +18,6 @@ from wolbfem.problem.logged import total_density
 from wolbfem.problem.mesh_fields import MeshFields, aggregated_fields, evaluate_fields
 from wolbfem.problem.mesh_sizes import choose_mesh_sizes, typical_cell_size
 from wolbfem.problem.time_steps import choose_time_steps
-from wolbfem.problem.uncertainty import OPTIMIZER_STREAM
 from wolbfem.support.arrays import Array
 from wolbfem.support.log import Notes
 from wolbfem.support.parallel import SELF, Comm, shared_failure
@@ -143,8 +143,7 @@ class MeshHierarchy:
     def drawn_runs(self, fields: MeshFields, draws: Array) -> tuple[Coefficients, ...]:
         system, uncertainty = self.problem.system, self.problem.uncertainty
         assert uncertainty
-        centres = fields.domain.corners.mean(axis=1).T if fields.evaluator else None
-        runs = uncertainty.runs(system, fields.sets[0], fields.nodes.x, centres, draws)
+        runs = uncertainty.runs(system, fields.sets[0], fields.nodes.x, draws)
         return tuple(coefficients_of(system, run, self.problem.timing.horizon) for run in runs)
 
     @contextmanager

@@ -28,7 +28,7 @@ from wolbfem.scenario.values import NOT_NEGATIVE
 from wolbfem.support.arrays import Array
 from wolbfem.support.errors import InputError
 from wolbfem.support.log import Notes
-from wolbfem.support.parallel import Comm, largest, least
+from wolbfem.support.parallel import Comm, largest
 from wolbfem.wolbachia.model import WEIGHT
 from wolbfem.wolbachia.system import ModelSystem
 
@@ -101,7 +101,7 @@ class MeshFields:
     @functools.cached_property
     def _propagator(self) -> Propagator:
         run = self.sets[0]
-        return diffusing(run.laplacian, _DIFFUSED_FOR * run.front_length**2 / least(self.comm, run.diffusion_in_cells))
+        return diffusing(run.laplacian, _DIFFUSED_FOR * run.front_length**2 / run.least_operator_diffusion())
 
     def weighted_mean(self, field: Array) -> Array:
         """Over the last axis, by the objective's weight."""
@@ -178,7 +178,8 @@ def aggregated_fields(system: ModelSystem, fine: MeshFields, aggregation: Aggreg
     def coarse_run(run: Run) -> Run:
         values = {name: restrict(value) if np.ndim(value) else value for name, value in run.values.items()}
         diffusion = np.atleast_1d(values["diffusion"] / run.diffusion_factor)
-        coarse = replace(run, values=values, laplacian=laplacians[id(run.laplacian)], diffusion_in_cells=diffusion)
+        laplacian = laplacians[id(run.laplacian)]
+        coarse = replace(run, values=values, laplacian=laplacian, diffusion_in_cells=diffusion, diffusion_patches=1.0)
         return with_capacity(system, coarse, values["capacity"]) if np.ndim(values["capacity"]) else coarse
 
     def coarse_map(logged: LoggedMap) -> LoggedMap:

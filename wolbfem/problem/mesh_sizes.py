@@ -4,11 +4,11 @@ from collections.abc import Callable
 
 import numpy as np
 
+from wolbfem.core.inference.prior import SIZING_STREAM
 from wolbfem.core.mesh.domain import Domain
 from wolbfem.problem.coefficients import scales_over
 from wolbfem.problem.definition import ControlProblem, ParameterSet
 from wolbfem.problem.mesh_fields import MeshFields
-from wolbfem.problem.uncertainty import SIZING_STREAM
 from wolbfem.support.parallel import SELF
 from wolbfem.wolbachia.scales import front_length
 

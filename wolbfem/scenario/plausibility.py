@@ -7,7 +7,7 @@ from typing import NamedTuple
 from wolbfem.scenario.rules import given_values, schema_key
 from wolbfem.scenario.scenario import is_dimensional
 from wolbfem.scenario.schema import DENSITY_KEYS, SHAPES, Settings
-from wolbfem.scenario.uncertainty import Interval
+from wolbfem.scenario.uncertainty import Interval, range_of_whole
 from wolbfem.scenario.units import Quantity
 
 
@@ -62,7 +62,7 @@ def _bare_numbers(settings: Settings) -> Iterator[tuple[str, float, bool]]:
             yield key, value, False
     uncertainty, ensemble = settings.uncertainty, settings.ensemble
     for name, value in settings.model:
-        is_drawn = uncertainty.fit or isinstance(uncertainty.ranges.get(name), Interval)
+        is_drawn = uncertainty.fit or isinstance(range_of_whole(uncertainty.ranges.get(name)), Interval)
         is_in_every_set = ensemble and all(name in variant.model_fields_set for variant in ensemble)
         if isinstance(value, float) and not (name in settings.model.model_fields_set or is_drawn or is_in_every_set):
             yield f"model.{name}", value, True

@@ -46,6 +46,7 @@ def given_values(node: Any, key: str = "") -> Iterator[tuple[str, Any]]:
         yield from ((key, node.low), (key, node.high))
     elif isinstance(node, Factor) and node.length:
         yield f"{key}.length", node.length
+        yield from given_values(node.range or (), key)
     elif isinstance(node, Regions):
         yield from ((key, value) for value in node.values.values())
 

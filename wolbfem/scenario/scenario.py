@@ -95,8 +95,8 @@ def tables_of(node: Any) -> Any:
             return tables_of(given_in(node))
         case Interval(low, high):
             return tables_of([low, high])
-        case Factor(factor, length):
-            return tables_of({"factor": factor, "length": length} if length else {"factor": factor})
+        case Factor():
+            return tables_of({name: value for name, value in vars(node).items() if value})
         case dt.date() | dt.time():
             return node.isoformat()
         case Quantity() | Formula():

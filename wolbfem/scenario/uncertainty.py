@@ -27,15 +27,25 @@ class Interval:
 
 @dataclass(frozen=True)
 class Factor:
-    """The value under [model], times 1/factor to factor: everywhere alike, or in patches of the size `length`."""
+    """The value under [model], times 1/factor to factor: everywhere alike, or in patches of the size `length`.
+
+    Patches may lie around a value that has a `range` of its own, for the whole domain.
+    """
 
     factor: float
     length: float | None = None
+    range: "Interval | Factor | None" = None
 
 
 class _FactorTable(Section):
     factor: Annotated[float, v.number(_ABOVE_ONE)]
     length: Annotated[float, v.number(v.POSITIVE, v.LENGTH)] | None = None
+    range: Any = None
+
+
+def range_of_whole(stated: Interval | Factor | None) -> Interval | Factor | None:
+    """Give the part of what is stated that holds everywhere alike. Patches alone have none."""
+    return stated.range if isinstance(stated, Factor) and stated.length else stated
 
 
 def share_range() -> PlainValidator:
@@ -56,7 +66,17 @@ def parameter_range(allowed: v.Range, powers: Powers | None, *, is_field: bool) 
         table = read_section(_FactorTable, value, info)
         if table.length and not is_field:
             raise InputError("length: this parameter is the same everywhere, so it cannot vary in patches")
-        return Factor(table.factor, table.length)
+        if table.range is None:
+            return Factor(table.factor, table.length)
+        if not table.length:
+            raise InputError("length: is required beside a range, since the factor is then that of the patches")
+        try:
+            whole = read(table.range, info)
+        except InputError as error:
+            raise InputError(f"range: {error}") from None
+        if isinstance(whole, Factor) and whole.length:
+            raise InputError("range: holds for the whole domain, so it takes no length")
+        return Factor(table.factor, table.length, whole)
 
     return PlainValidator(read)
 

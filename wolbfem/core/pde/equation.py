@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from wolbfem.core.pde.schedule import Step
 from wolbfem.core.pde.symbols import IMPULSE_SHARE, LENGTH, MODULATION, MODULATION_RATE
 from wolbfem.core.pde.system import System, Values
 from wolbfem.support.arrays import Array, Indices
+from wolbfem.support.parallel import least
 
 Modulation = Callable[[Array], Array]  # from times to positive factors
 _TIME_DIFFERENCE = 1e-4  # of a step, for a modulation's slope: central differences then err by about 1e-10
@@ -48,6 +49,12 @@ class Run:
     diffusion_factor: float  # this run's D over that
     operator_weight: Array | None  # the system's `weight_parameter` up to a factor, if it varies
     modulation: Modulation | None  # gives the symbol `MODULATION`, which is otherwise 1
+    #: A nodal factor on `diffusion_in_cells`, which `laplacian` holds already.
+    diffusion_patches: Array | float = field(default=1.0, kw_only=True)
+
+    def least_operator_diffusion(self) -> float:
+        """Give a lower bound on the D of `laplacian`. Collective."""
+        return least(self.laplacian.comm, self.diffusion_in_cells) * least(self.laplacian.comm, self.diffusion_patches)
 
 
 def values_at(time: float, modulation: Modulation | None) -> dict[str, float]:

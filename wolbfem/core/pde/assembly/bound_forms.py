@@ -31,7 +31,8 @@ _ON_THE_SUPPORT = 1 - 1e-9  # a hat function's sum reaches this on a facet only 
 
 def varying_names(system: System, run: Run) -> set[str]:
     """Give the names of the parameters that are fields in this run, and reach a form through its nodal values."""
-    return {name for name in _run_symbols(system) if np.ndim(run.values.get(name, 0.0))}
+    values = {**run.values, DIFFUSION_FACTOR: run.diffusion_patches}
+    return {name for name in _run_symbols(system) if np.ndim(values.get(name, 0.0))}
 
 
 class BoundForms:
@@ -103,7 +104,7 @@ class BoundForms:
         if run is not self.run:
             self.run = run
             self.assign({name: run.values[name] for name in self._places if name in run.values})
-            self.assign({DIFFUSION_FACTOR: run.diffusion_factor})
+            self.assign({DIFFUSION_FACTOR: run.diffusion_factor * run.diffusion_patches})
             self._in_cells(run.diffusion_in_cells, self._diffusion)
 
     def assign(self, values: Mapping[str, Any], as_changes: bool = False) -> None:
