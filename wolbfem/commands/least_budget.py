@@ -6,12 +6,12 @@ from wolbfem.commands.inputs import checked_settings, open_inputs, system_of
 from wolbfem.commands.optimize import optimum_result
 from wolbfem.commands.running import Folder, Output, run_command
 from wolbfem.planning.least_budget import find_least_budget
-from wolbfem.planning.target import Target
 from wolbfem.results.result import Result
 from wolbfem.scenario.scenario import Scenario
 from wolbfem.support.parallel import WORLD, Comm
 from wolbfem.support.stopping import Clock
 from wolbfem.wolbachia.model import Model
+from wolbfem.wolbachia.target import Target
 
 _USUAL_CHANCE = 0.9  # under uncertainty: a failed campaign costs all its stock, and 256 draws can still tell this well
 

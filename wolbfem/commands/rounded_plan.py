@@ -12,7 +12,6 @@ from wolbfem.planning.baselines import with_fragility
 from wolbfem.planning.finish import Optimum
 from wolbfem.planning.outcome import Outcome, outcomes_of
 from wolbfem.planning.outlook import Outlook
-from wolbfem.planning.target import Target
 from wolbfem.problem.discretization import Discretization
 from wolbfem.problem.mesh_fields import MeshFields
 from wolbfem.problem.time_steps import with_release_steps
@@ -23,8 +22,9 @@ from wolbfem.support.log import stage
 from wolbfem.support.stopping import Clock
 from wolbfem.towns.stops.nearest import RoundingRules
 from wolbfem.towns.stops.objective import CountObjective
-from wolbfem.towns.stops.plan import RoundedPlan, round_plan, whole_days
+from wolbfem.towns.stops.plan import RoundedPlan, TownMesh, round_plan, whole_days
 from wolbfem.towns.stops.points import round_spacing
+from wolbfem.wolbachia.target import Target
 
 _SLACK = 1.01  # on a limit, before a given release counts as beyond it
 _MARGIN = 1.04  # on the least stock under uncertainty, for what the optimiser's draws cannot tell
@@ -33,6 +33,9 @@ _NOT_REACHED = (
     "No rounded plan was found that reaches objective.target. A smaller release.container, higher caps or more dates "
     "may give one."
 )
+_LANES = 8  # of doubles. In single precision the choices would depend on the number of ranks.
+_MOST_RUNS = 32  # that guide the moves. The first draws are a balanced set, and more would leave few rounds.
+_LEAST_TRIALS = 2  # at once, where the runs of one plan fill the lanes already
 _LAST_MOMENT = 1e-6  # in days before the horizon, for an instant release
 
 
@@ -59,12 +62,14 @@ def rounded_plan(
     """The plan in whole numbers at stops. Without an `optimum` the plan is a given one, and keeps its shape."""
     stage("Rounding the plan")
     fields, town = discretization.fields, inputs.problem.source.town
-    assert town
+    assert town and fields.evaluator
     dates, spent = _days(inputs, dates), fields.feasible().spent(plan)
     rules = _rules(inputs, fields, spent, is_given=optimum is None)
     spacing, stops, is_cut_short = rules.spacing, [], False
     if spent.any():
-        rounded = round_plan(fields, plan, rules, town, inputs.notes)
+        is_open = fields.evaluator.open_nodes(fields.limits.forbidden)
+        town_mesh = TownMesh(town, fields.domain, fields.barriers, fields.max_density, is_open, fields.spreading)
+        rounded = round_plan(town_mesh, plan, rules, inputs.notes)
         to_reach = _target(inputs, facts) if facts.get("least_budget") else None
         if optimum and (rules.container or to_reach):
             rounded = _improved(inputs, rounded, optimum, dates, to_reach, clock)
@@ -115,14 +120,25 @@ def _improved(
     inputs: Inputs, rounded: RoundedPlan, optimum: Optimum, dates: Sequence[float], target: Target | None, clock: Clock
 ) -> RoundedPlan:
     """On the runs that the optimiser saw, and by its objective."""
-    objective = CountObjective(
-        _resolving(optimum.discretization, rounded.density), dates, rounded.spreading, rounded.rules.unit
-    )
+    objective = _count_objective(_resolving(optimum.discretization, rounded.density), dates, rounded)
     if target and inputs.problem.uncertainty:
         # These draws are too few to tell a chance. They can tell whether a plan is as good as one that has it.
-        shares = objective.infected_by_density(_MARGIN * optimum.point.plan)
+        (shares,) = objective.infected_by_density([_MARGIN * optimum.point.plan])
         target = replace(target, share=target.assured(shares))
     return rounded.improved(objective, target, lambda: bool(clock.stop_reason(inputs.comm)))
+
+
+def _count_objective(discretization: Discretization, dates: Sequence[float], rounded: RoundedPlan) -> CountObjective:
+    guiding, on_all_runs = discretization.runs[:_MOST_RUNS], discretization.objective(dates)
+
+    def infected(plans: Sequence[Array]) -> Array:
+        frames, mean = [on_all_runs.schedule.horizon_frame], discretization.fields.weighted_mean
+        return on_all_runs.simulate(plans, frames, lambda outputs: mean(outputs[:, 0])).observed[:, :, 0]
+
+    functional = replace(discretization, runs=guiding).objective(dates)
+    trials = max(_LANES // len(guiding), _LEAST_TRIALS)
+    work = discretization.work * trials * len(guiding)
+    return CountObjective(functional, infected, rounded.spreading, rounded.rules.unit, trials, work)
 
 
 def _misses(outcome: Outcome, target: Target) -> bool:

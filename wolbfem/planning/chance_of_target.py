@@ -12,9 +12,9 @@ from wolbfem.planning.finish import Finisher, Optimum
 from wolbfem.planning.outcome import infected_by_set
 from wolbfem.planning.outlook import FreshDraws
 from wolbfem.planning.restart import Restart
-from wolbfem.planning.target import Target
 from wolbfem.problem.hierarchy import MeshHierarchy
 from wolbfem.support.arrays import Array
+from wolbfem.wolbachia.target import Target
 
 Row = dict[str, float]
 _LESS, _MORE = (0.85, 0.7, 0.5), (1.15, 1.4, 2.0)  # factors on the stock, in steps that a descent can follow

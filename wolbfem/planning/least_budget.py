@@ -21,7 +21,6 @@ from wolbfem.planning.coarse_search import CoarseSearch
 from wolbfem.planning.finish import Finisher, Optimum
 from wolbfem.planning.optimization import Optimization, optimum_facts, options_for, resolution_for
 from wolbfem.planning.restart import Restart
-from wolbfem.planning.target import Target
 from wolbfem.problem.accuracy import mesh_notes, settle_on
 from wolbfem.problem.hierarchy import MeshHierarchy
 from wolbfem.problem.mesh_fields import MeshFields
@@ -30,6 +29,7 @@ from wolbfem.support.arrays import Array
 from wolbfem.support.log import Notes, log, stage
 from wolbfem.support.parallel import shared_failure
 from wolbfem.support.stopping import Clock
+from wolbfem.wolbachia.target import Target
 
 _LESS = 0.985  # of the least budget so far, for the search that tries to beat it: about what basins differ by
 _COARSE_PRECISION, _PRECISION = 3e-3, 5e-4  # of the budget, each below its mesh's own error

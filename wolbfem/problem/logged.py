@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from wolbfem.core.mesh.spreading import Spreading
 from wolbfem.core.pde.equation import LoggedMap
-from wolbfem.problem.spreading import Spreading
 from wolbfem.problem.table_points import TablePoints
 from wolbfem.support.arrays import Array, Indices
 

@@ -12,18 +12,19 @@ from wolbfem.core.mesh.aggregation import Aggregation
 from wolbfem.core.mesh.barriers import Barrier, crosses_mesh, quadrature_factors
 from wolbfem.core.mesh.domain import Domain
 from wolbfem.core.mesh.nodes import Aggregates, Nodes
+from wolbfem.core.mesh.operator import Laplacian
 from wolbfem.core.mesh.probes import Probes
+from wolbfem.core.mesh.spreading import Spreading
 from wolbfem.core.pde.assembly.form_cache import FormCache
 from wolbfem.core.pde.equation import LoggedMap, Run, values_at
 from wolbfem.core.pde.geometry import mesh_values
 from wolbfem.core.pde.pointwise import evaluate
-from wolbfem.core.pde.split.diffusion import Propagator
+from wolbfem.core.pde.split.diffusion import Diffusion, Propagator
 from wolbfem.problem.coefficients import Coefficients, coefficients_of, steady_front_length, with_capacity
 from wolbfem.problem.definition import ControlProblem, ReleaseLimits
 from wolbfem.problem.fields import Fields
 from wolbfem.problem.logged import as_logged_map, logged_maps
 from wolbfem.problem.parameter_fields import Operators, evaluate_parameters
-from wolbfem.problem.spreading import Spreading, diffusing
 from wolbfem.scenario.values import NOT_NEGATIVE
 from wolbfem.support.arrays import Array
 from wolbfem.support.errors import InputError
@@ -138,7 +139,8 @@ def evaluate_fields(problem: ControlProblem, domain: Domain, notes: Notes) -> Me
         return length or steady_front_length(system, sets[0])
 
     def spreading(probes: Probes) -> Spreading:
-        return Spreading.over(problem.log_radius or _LOG_RADIUS * steady_length(), domain, operators.unit(), probes)
+        radius = problem.log_radius or _LOG_RADIUS * steady_length()
+        return Spreading(domain, probes, radius, diffusing(operators.unit(), radius**2 / 2))  # the variance is 2Dt
 
     logged: tuple[LoggedMap, ...] = ()
     if problem.logged:
@@ -199,6 +201,11 @@ def aggregated_fields(system: ModelSystem, fine: MeshFields, aggregation: Aggreg
         logged=tuple(map(coarse_map, fine.logged)),
         given_plan=lambda: given,
     )
+
+
+def diffusing(laplacian: Laplacian, time: float) -> Propagator:
+    """Give the operator that diffuses a rough field for this long, in place. Collective."""
+    return Diffusion(laplacian, time, "auto", {}).propagator(time, time, is_rough=True)
 
 
 def _wild_cost_density(system: ModelSystem, run: Run, horizon: float) -> Array:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from wolbfem.problem.spreading import Spreading
+from wolbfem.core.mesh.spreading import Spreading
 from wolbfem.support.arrays import TINY, Array, Indices, Mask
 from wolbfem.towns.stops.counts import CountLimits, date_totals, usual_stop, whole_counts
 from wolbfem.towns.stops.points import ReleaseArea, ReleasePoints, release_points

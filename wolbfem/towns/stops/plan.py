@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import pyproj
 
+from wolbfem.core.mesh.barriers import Barrier
 from wolbfem.core.mesh.cells import Zones
-from wolbfem.core.mesh.probes import locate
-from wolbfem.planning.target import Target
-from wolbfem.problem.mesh_fields import MeshFields
-from wolbfem.problem.spreading import Spreading
+from wolbfem.core.mesh.domain import Domain
+from wolbfem.core.mesh.probes import Probes, locate
+from wolbfem.core.mesh.spreading import Spreading
 from wolbfem.support.arrays import Array, Indices
 from wolbfem.support.log import Notes
 from wolbfem.support.parallel import from_root
@@ -25,6 +25,7 @@ from wolbfem.towns.stops.nearest import RoundingRules, nearest_counts, points_fo
 from wolbfem.towns.stops.objective import CountObjective
 from wolbfem.towns.stops.points import ReleaseArea, ReleasePoints, round_spacing
 from wolbfem.towns.stops.target import TargetSearch
+from wolbfem.wolbachia.target import Target
 
 _DEGREE_DIGITS = 6  # a tenth of a metre
 _NOTED_LOSS = 0.01  # of the release: a smaller loss draws no note
@@ -32,6 +33,21 @@ _NO_CAP = 1e30  # finite, so that a closed node still has 0 times it
 # In radii. Equal stops this far apart give a third of their mean density at the corners of their squares.
 _WIDEST_SPACING = 3.5
 _SLACK = 1.01  # on max_density, before a given release counts as beyond it
+
+
+@dataclass(frozen=True)
+class TownMesh:
+    """A town on its distributed mesh, with what limits and spreads a release there."""
+
+    town: Town
+    domain: Domain
+    barriers: tuple[Barrier, ...]
+    max_density: Array
+    is_open: Array  # 1 at the nodes where release is allowed, whatever the cap
+    spreading: Callable[[Probes], Spreading]
+
+    def located(self, places: Array) -> Probes:
+        return locate(self.domain, np.pad(places, ((0, 0), (0, 1))), self.barriers)
 
 
 @dataclass(frozen=True)
@@ -101,28 +117,26 @@ class RoundedPlan:
         ]
 
 
-def round_plan(fields: MeshFields, plan: Array, rules: RoundingRules, town: Town, notes: Notes) -> RoundedPlan:
+def round_plan(town_mesh: TownMesh, plan: Array, rules: RoundingRules, notes: Notes) -> RoundedPlan:
     """Returns the nearest whole numbers at points to a plan that releases something. Collective."""
-    points, amounts = _collected_at_points(fields, plan, rules, town, notes)
+    points, amounts = _collected_at_points(town_mesh, plan, rules, notes)
     # The stops are run at the very places that the sheets print, and so a log of them gives the same.
-    places = town.project(*_degrees(points.places, town.crs))
-    spreading = fields.spreading(locate(fields.domain, np.pad(places, ((0, 0), (0, 1))), fields.barriers))
+    places = town_mesh.town.project(*_degrees(points.places, town_mesh.town.crs))
+    spreading = town_mesh.spreading(town_mesh.located(places))
     notes.add(*_notes_on_spacing(points.spacing, spreading.radius, rules))
     amounts = sharpened(amounts, plan, spreading)
     limits = CountLimits.of(rules.unit, rules.budget, rules.date_caps, points.caps)
-    counts = from_root(fields.comm, lambda: nearest_counts(points, amounts, limits, rules))
+    counts = from_root(town_mesh.domain.comm, lambda: nearest_counts(points, amounts, limits, rules))
     return RoundedPlan(rules, points, counts, spreading, limits)
 
 
 def _collected_at_points(
-    fields: MeshFields, plan: Array, rules: RoundingRules, town: Town, notes: Notes
+    town_mesh: TownMesh, plan: Array, rules: RoundingRules, notes: Notes
 ) -> tuple[ReleasePoints, Array]:
     """Returns the points for a plan, and the plan's mosquitoes on the ground of each, by date. Collective."""
-    domain = fields.domain
-    assert fields.evaluator
-    is_open = fields.evaluator.open_nodes(fields.limits.forbidden)
-    mesh, barriers = domain.gathered(), tuple(barrier.line for barrier in fields.barriers)
-    at_nodes = [domain.gather(field) for field in (plan, domain.mass, fields.max_density, is_open)]
+    domain, town = town_mesh.domain, town_mesh.town
+    mesh, barriers = domain.gathered(), tuple(barrier.line for barrier in town_mesh.barriers)
+    at_nodes = [domain.gather(field) for field in (plan, domain.mass, town_mesh.max_density, town_mesh.is_open)]
 
     def on_whole_mesh(
         density: Any, mass: Any, max_density: Any, is_open: Any

@@ -1,7 +1,7 @@
 """Where teams can release: a point for the open area of each square of a grid, or for each part of it that barriers,
 water or forbidden areas divide from the rest.
 
-The squares decide where points stand and how much each may get. How their mosquitoes spread is in `problem/spreading`.
+The squares decide where points stand and how much each may get. `Spreading` tells where their mosquitoes go.
 """
 
 import functools

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from wolbfem.planning.target import Target
 from wolbfem.support.arrays import Indices, Mask
 from wolbfem.towns.stops.descent import improved
 from wolbfem.towns.stops.moves import Move, Moves
 from wolbfem.towns.stops.objective import CountObjective
+from wolbfem.wolbachia.target import Target
 
 _FIRST_STEP = 0.04  # of the stock: about what rounding to containers costs
 _PRECISION = 2e-3  # of the stock, below the mesh's own error

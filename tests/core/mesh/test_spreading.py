@@ -8,13 +8,14 @@ import wolbfem
 from wolbfem.core.mesh.domain import Domain
 from wolbfem.core.mesh.gmsh.shapes import mesh_shape
 from wolbfem.core.mesh.probes import locate
-from wolbfem.problem.spreading import Spreading
+from wolbfem.core.mesh.spreading import Spreading
+from wolbfem.problem.mesh_fields import diffusing
 
 
 def test_a_point_spreads_with_the_radius_as_its_deviation_and_means_are_the_transpose():
     domain = Domain.distribute(MPI.COMM_SELF, mesh_shape("box", [20, 20], 0.5))
     probes = locate(domain, np.array([[10, 10, 0], [3.3, 17.1, 0]]))
-    spreading = Spreading.over(1.5, domain, domain.laplacian(np.ones(len(domain.cell_ids))), probes)
+    spreading = Spreading(domain, probes, 1.5, diffusing(domain.laplacian(np.ones(len(domain.cell_ids))), 1.5**2 / 2))
     density = spreading.density(np.array([7.0, 0]))
     assert domain.integral(density) == pytest.approx(7) and density.min() == 0
     assert domain.integral(density * (domain.x[0] - 10) ** 2) / 7 == pytest.approx(1.5**2, rel=0.01)
