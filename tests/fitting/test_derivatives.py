@@ -6,15 +6,15 @@ from scipy import integrate, linalg, special, stats
 
 import wolbfem
 from wolbfem.commands.inputs import open_inputs
-from wolbfem.fitting.counts import BetaBinomial, floored_logit
-from wolbfem.fitting.dates import JointConditioned, JointCovariance
-from wolbfem.fitting.effects import Covariance, spread_knots
+from wolbfem.core.inference.posterior import Posterior
 from wolbfem.fitting.forward import ForwardModel
-from wolbfem.fitting.misfit import BinomialMisfit, OverdispersedMisfit
-from wolbfem.fitting.observations import observations_of
-from wolbfem.fitting.posterior import Posterior
-from wolbfem.problem.table_points import TablePoints
 from wolbfem.support.parallel import SELF
+from wolbfem.support.teams import Teams
+from wolbfem.wolbachia.traps.counts import BetaBinomial, floored_logit
+from wolbfem.wolbachia.traps.dates import JointConditioned, JointCovariance
+from wolbfem.wolbachia.traps.effects import Covariance, spread_knots
+from wolbfem.wolbachia.traps.noise import BinomialMisfit, OverdispersedMisfit
+from wolbfem.wolbachia.traps.observations import observations_of
 
 PATCHES = {"factor": 1.5, "length": 8}
 NUMBERS = {
@@ -48,8 +48,8 @@ def observed(dimension=1, traps=7, times=(0.0, 2.0, 5.5, 9.0)):
     random = np.random.default_rng(0)
     points = np.tile(random.uniform(1, 15, (traps, 3)) * (np.arange(3) < dimension), (len(times), 1))
     tested = random.integers(1, 12, len(points))
-    places, names = TablePoints("", points, np.arange(len(points))), [str(n) for n in range(traps)] * len(times)
-    return observations_of(places, np.repeat(times, traps), names, tested, random.binomial(tested, 0.4), 1.0)
+    rows, names = np.arange(len(points)), [str(n) for n in range(traps)] * len(times)
+    return observations_of(points, rows, np.repeat(times, traps), names, tested, random.binomial(tested, 0.4), 1.0)
 
 
 @pytest.mark.parametrize(
@@ -73,7 +73,9 @@ def test_gradients_pass_the_taylor_test(dimension, model, changes, uncertainty):
     hierarchy, rows = open_inputs(scenario.replace(changes), model, SELF).hierarchy, observed(dimension)
     fields, prior = hierarchy.fields(), hierarchy.problem.uncertainty
     forward = ForwardModel(hierarchy.discretize(fields, fields.given_plan()[0]), prior, rows, 9.0)
-    posterior = Posterior(forward, OverdispersedMisfit(rows, 2.0) if dimension == 2 else BinomialMisfit(rows), SELF)
+    posterior = Posterior(
+        forward, OverdispersedMisfit(rows, 2.0) if dimension == 2 else BinomialMisfit(rows), Teams(SELF)
+    )
     point, change = np.random.default_rng(1).normal(0, 0.5, (2, posterior.size))
     value, gradient = posterior.gradient(point)
     steps = 0.004 / 2 ** np.arange(4)

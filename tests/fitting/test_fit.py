@@ -11,7 +11,9 @@ from scipy import special
 import wolbfem
 from benchmarks.invented import Noise, Town, collections, write_table
 from wolbfem.commands.fit_conditions import notes_on_changes
+from wolbfem.core.inference.sampling import SamplingOptions
 
+QUICK = SamplingOptions(enough=100)
 TOWN = Town((800.0,), 8.0)
 TIMES, UNTIL = [10.0, 20.0, 40.0, 60.0, 80.0, 100.0], 80.0
 TRAPS = np.linspace(20, 580, 12)[:, None]
@@ -110,7 +112,7 @@ def test_the_files_keep_names_as_text_and_survive_loading_and_saving(fitted, tmp
 
 
 def test_later_rows_and_the_files_order_leave_the_fit_the_same(tmp_path, monkeypatch):
-    monkeypatch.setattr("wolbfem.fitting.sampling._ENOUGH", 100)  # sameness needs no precision
+    monkeypatch.setattr("wolbfem.fitting.inference._SAMPLING", QUICK)  # sameness needs no precision
     rows = record(noise=Noise(0.6, 100, 0.3, 0.05))
     early = [row for row in rows if row["day"] <= UNTIL]
     others = [
@@ -178,7 +180,7 @@ def test_a_fit_says_why_it_cannot_be_trusted(tmp_path):
 
 
 def test_a_plan_is_warned_of_what_only_the_local_correction_explains(tmp_path, monkeypatch):
-    monkeypatch.setattr("wolbfem.fitting.sampling._ENOUGH", 100)  # a pooled share needs few samples
+    monkeypatch.setattr("wolbfem.fitting.inference._SAMPLING", QUICK)  # a pooled share needs few samples
     scenario = on_traps(write_table(tmp_path / "t.csv", record()), traps__noise=None, model__capacity=0.035)
     scenario = changed(scenario, uncertainty__capacity=None, uncertainty__diffusion=[90, 110])
     posterior = wolbfem.fit(scenario)._posterior
@@ -295,7 +297,7 @@ def test_a_fit_ends_at_its_time_limit_and_gives_a_patchy_ratio_its_unit(fitted):
 
 
 def test_one_trap_far_off_is_named_with_advice(tmp_path, monkeypatch):
-    monkeypatch.setattr("wolbfem.fitting.sampling._ENOUGH", 100)
+    monkeypatch.setattr("wolbfem.fitting.inference._SAMPLING", QUICK)
     rows = [row | {"infected": 0} if row["trap"] == "T2" else row for row in record()]
     result = wolbfem.fit(on_traps(write_table(tmp_path / "t.csv", rows), traps__noise=None))
     (warning,) = [text for text in result._posterior.warnings if "standard deviations" in text]

@@ -8,13 +8,11 @@ from wolbfem.commands.fit_result import fit_result
 from wolbfem.commands.inputs import Inputs, checked_settings, open_inputs
 from wolbfem.commands.places import table_points, town_longitude
 from wolbfem.commands.running import Folder, Output, run_command
-from wolbfem.fitting.deadline import Deadline
 from wolbfem.fitting.inference import infer
 from wolbfem.fitting.meshes import Meshes
-from wolbfem.fitting.misfit import BinomialMisfit, OverdispersedMisfit
-from wolbfem.fitting.observations import Observations, observations_of
 from wolbfem.fitting.prior import refuse_unfittable
 from wolbfem.problem.mesh_fields import MeshFields
+from wolbfem.problem.table_points import TablePoints
 from wolbfem.results.result import Result
 from wolbfem.scenario.scenario import Scenario
 from wolbfem.scenario.units import written
@@ -24,6 +22,8 @@ from wolbfem.support.parallel import WORLD, Comm, from_root, largest
 from wolbfem.support.stopping import Clock
 from wolbfem.towns.tables.traps import read_traps
 from wolbfem.wolbachia.model import Model
+from wolbfem.wolbachia.traps.noise import BinomialMisfit, OverdispersedMisfit
+from wolbfem.wolbachia.traps.observations import Observations, observations_of
 
 _SAME_PLACE = 1.0  # in front lengths: a trap that moves less, or whose GPS fix wanders, meets the same mosquitoes
 
@@ -41,30 +41,32 @@ def fit(
     A later scenario plans with the saved result by naming its folder in `uncertainty.fit`. At
     `optimizer.time_limit` the fit is cut short, and is saved as one that cannot be trusted.
     """
-    checked_settings(scenario, "fit", model)
+    settings = checked_settings(scenario, "fit", model)
 
     def work(clock: Clock) -> Result:
         return _run_fit(open_inputs(scenario, model, comm), clock)
 
-    return run_command("fit", work, comm, Output(output, overwrite))
+    return run_command("fit", work, comm, Output(output, overwrite), settings.optimizer)
 
 
 def _run_fit(inputs: Inputs, clock: Clock) -> Result:
     assert inputs.problem.uncertainty
     refuse_unfittable(inputs.problem.uncertainty)
     meshes, traps = Meshes(inputs.hierarchy), inputs.settings.traps
-    everything = _open_traps(inputs, meshes.pilot)
+    places, everything = _open_traps(inputs, meshes.pilot)
     fitted = _fitted_rows(everything, traps.until)
     if traps.until is not None and len(fitted.times) == len(everything.times):
         inputs.notes.add("No collection is later than traps.until, so no forecast is scored.")
     _check_releases(inputs, meshes.pilot, fitted.times[-1])
     front_length = meshes.pilot.steady_front_length()
     misfit = BinomialMisfit(fitted) if traps.noise == "binomial" else OverdispersedMisfit(fitted, front_length)
-    inference = infer(meshes, fitted, misfit, Deadline(clock, inputs.settings.optimizer.time_limit))
+    inference = infer(meshes, fitted, misfit, clock)
+    fields = inference.posterior.forward.discretization.fields
+    places.located(fields.domain, inputs.notes, fields.barriers)
     return fit_result(inputs, inference, fitted, everything, clock)
 
 
-def _open_traps(inputs: Inputs, fields: MeshFields) -> Observations:
+def _open_traps(inputs: Inputs, fields: MeshFields) -> tuple[TablePoints, Observations]:
     settings, source = inputs.settings, inputs.problem.source
     longitude = town_longitude(source)
     table = from_root(inputs.comm, lambda: read_traps(settings.traps, settings.time, settings.limits, longitude))
@@ -74,14 +76,16 @@ def _open_traps(inputs: Inputs, fields: MeshFields) -> Observations:
     is_used = [axis < source.dimension or largest(fields.comm, np.abs(x)) > 0 for axis, x in enumerate(fields.nodes.x)]
     places = replace(places, points=places.points * is_used)  # a height above a flat domain is no distance
     nearby = _SAME_PLACE * fields.steady_front_length()
-    observations = observations_of(places, table.times, table.names, table.tested, table.infected, nearby)
+    observations = observations_of(
+        places.points, places.rows, table.times, table.names, table.tested, table.infected, nearby
+    )
     names, counts = np.unique(observations.trap_names, return_counts=True)
     if len(moved := names[counts > 1]):
         inputs.notes.add(
             f"{places.label}: {len(moved)} name(s), such as {str(moved[0])!r}, stand at places over {nearby:.3g} "
             "apart. Each place counts as a trap of its own."
         )
-    return observations
+    return places, observations
 
 
 def _fitted_rows(everything: Observations, until: float | None) -> Observations:

@@ -12,7 +12,7 @@ from wolbfem.commands.plan_maps import plan_maps
 from wolbfem.commands.plan_result import saved_frames
 from wolbfem.commands.priors import as_stored
 from wolbfem.commands.record import recorded
-from wolbfem.fitting import findings, scores
+from wolbfem.fitting import findings
 from wolbfem.fitting.doubts import (
     doubts_on_method,
     doubts_on_misfit,
@@ -22,8 +22,6 @@ from wolbfem.fitting.doubts import (
 )
 from wolbfem.fitting.forward import ForwardModel
 from wolbfem.fitting.inference import Inference
-from wolbfem.fitting.misfit import Predictions
-from wolbfem.fitting.observations import Observations, periods
 from wolbfem.fitting.prediction import QUANTILES, map_shares, predict
 from wolbfem.problem.accuracy import mesh_notes
 from wolbfem.problem.mesh_fields import MeshFields
@@ -35,6 +33,9 @@ from wolbfem.scenario.scenario import is_dimensional
 from wolbfem.support.arrays import Array
 from wolbfem.support.log import stage
 from wolbfem.support.stopping import Clock
+from wolbfem.wolbachia.traps import scores
+from wolbfem.wolbachia.traps.noise import Predictions
+from wolbfem.wolbachia.traps.observations import Observations, periods
 
 
 def fit_result(
@@ -70,9 +71,8 @@ def fit_result(
     if not summary["noise"]:  # no effect of a place takes up the miss, so it has pulled the parameters
         doubts, far_traps = doubts + far_traps, []
     summary |= {"trusted": not doubts, "doubts": doubts}
-    if inference.is_cut_short:
-        summary |= {"converged": False, "stopped_by": "the time limit"}
-    everything.places.located(fields.domain, inputs.notes, fields.barriers)
+    if inference.stopped_by:
+        summary |= {"converged": False, "stopped_by": inference.stopped_by}
     inputs.notes.add(*fields.notes, *model_notes(inputs, fields, fields.given_plan()))
     warnings = [*doubts, *far_traps, *notes_on_bias(summary["fitted"])]
     inputs.notes.add(*_notes_on_ranges(inputs, summary["parameters"]), *warnings)
@@ -121,7 +121,7 @@ def _scores(inputs: Inputs, fitted: Observations, everything: Observations, pred
     count, until, forecast = len(fitted.times), inputs.settings.traps.until, None
     if until is not None and count < len(everything.times):
         later = slice(count, None)
-        unchanged = scores.persistence(fitted, float(until), everything.places.points[later])
+        unchanged = scores.persistence(fitted, float(until), everything.points[later])
         forecast = scores.scores(everything, predictions, later)
         forecast["persistence_log_loss"] = scores.log_loss(
             everything.tested[later], everything.infected[later], unchanged

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from wolbfem.fitting.misfit import Predictions
-from wolbfem.fitting.observations import Observations
-from wolbfem.fitting.prediction import bands
 from wolbfem.results.stored import Tables
 from wolbfem.scenario.calendar import date_of
 from wolbfem.support.arrays import Array, Indices
+from wolbfem.wolbachia.traps.noise import Predictions
+from wolbfem.wolbachia.traps.observations import Observations
+from wolbfem.wolbachia.traps.scores import bands
 
 
 def tables_of(
@@ -47,7 +47,7 @@ def tables_of(
             "miss": (infected - model) / float(np.sqrt(counts.var() + 1)),
         }
 
-    points, numbers = everything.places.points, everything.places.rows.tolist()
+    points, numbers = everything.points, everything.rows.tolist()
     by_trap = _groups(traps + len(everything.trap_names) * (rows >= fitted_count))
     return {
         "collections": [

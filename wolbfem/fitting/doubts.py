@@ -7,10 +7,10 @@ import numpy as np
 from scipy.special import softmax
 
 from wolbfem.fitting.inference import Inference
-from wolbfem.fitting.misfit import Predictions
-from wolbfem.fitting.observations import Observations
-from wolbfem.fitting.prediction import QUANTILES
 from wolbfem.support.arrays import Array, Indices
+from wolbfem.wolbachia.traps.noise import Predictions
+from wolbfem.wolbachia.traps.observations import Observations
+from wolbfem.wolbachia.traps.scores import QUANTILES
 
 _LEAST_EFFECTIVE = 100  # samples: with fewer, an interval's ends are off by over a fifth of a standard deviation
 _LARGE_SHIFT = 1.0  # standard deviations: a 90% interval then holds the truth less than three times in four
@@ -27,7 +27,7 @@ _LARGE_OVERDISPERSION = 0.4  # a collection then tells little more than two mosq
 
 def doubts_on_method(inference: Inference) -> Iterator[str]:
     samples, modes, shifts = inference.samples, inference.modes, inference.shifts
-    if inference.is_cut_short:
+    if inference.stopped_by:
         yield (
             "The fit was stopped by the time limit before its search, its checks and its samples were complete, so its "
             "values and intervals are rough. Raise optimizer.time_limit, and fit again."

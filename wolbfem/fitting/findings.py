@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from wolbfem.core.inference.prior import Z95, Unknown
-from wolbfem.fitting.prediction import QUANTILES
 from wolbfem.problem.uncertainty import Uncertainty
 from wolbfem.support.arrays import Array
+from wolbfem.wolbachia.traps.scores import QUANTILES
 
 _TRADE_OFF = 0.7  # a correlation at which either parameter explains half the other's variance
 

@@ -8,13 +8,13 @@ import numpy as np
 from wolbfem.core.mesh.probes import locate
 from wolbfem.core.pde.equation import Run
 from wolbfem.core.pde.functional import Misfit
-from wolbfem.fitting.observations import Observations
 from wolbfem.fitting.prior import Prior
 from wolbfem.problem.discretization import Discretization
 from wolbfem.problem.uncertainty import Uncertainty
 from wolbfem.support.arrays import Array
 from wolbfem.support.errors import SolverError
 from wolbfem.support.parallel import reduced
+from wolbfem.wolbachia.traps.observations import Observations
 
 
 class ForwardModel:
@@ -26,25 +26,25 @@ class ForwardModel:
         fields, observed = discretization.fields, tuple(np.unique(observations.times).tolist())
         timing = replace(discretization.timing, horizon=horizon, since=None, observed_times=observed)
         self.discretization = replace(discretization, timing=timing)
-        self.uncertainty = uncertainty
+        self.uncertainty, self.size, self.comm = uncertainty, uncertainty.size, fields.comm
         self.prior = Prior(uncertainty, discretization.system, fields.sets[0], fields.nodes)
         self.schedule, self._plan = self.discretization.schedule(), fields.given_plan()
 
         frame_at = {time: self.schedule.frame_before(time) for time in observed}
         frames, self._frame_of_row = np.unique([frame_at[t] for t in observations.times], return_inverse=True)
         self.frames: list[int] = frames.tolist()
-        places, place_of_row = np.unique(observations.places.points, axis=0, return_inverse=True)
+        places, place_of_row = np.unique(observations.points, axis=0, return_inverse=True)
         self._place_of_row = place_of_row.ravel()
         self._to_places = locate(fields.domain, places, fields.barriers).matrix
 
-    def shares(self, draws: Array) -> Array:
+    def observed(self, draws: Array) -> Array:
         """With the shape (draws, rows), solved side by side. A draw too wild for the steps has NaN."""
         try:
             return self._at_rows(self._simulate(self.prior.runs(draws), self.frames, self._at_places))
         except SolverError:
             if len(draws) == 1:
                 return np.full((1, len(self._place_of_row)), np.nan)
-            return np.concatenate([self.shares(draw[None]) for draw in draws])
+            return np.concatenate([self.observed(draw[None]) for draw in draws])
 
     def maps(self, draws: Array, frames: Sequence[int]) -> Array:
         """The infected share, with the shape (draws, frames, nodes)."""
@@ -76,4 +76,4 @@ class ForwardModel:
 
     def _at_rows(self, at_places: Array) -> Array:
         """From this rank's part of the values for each run, frame and place."""
-        return reduced(self.prior.nodes.comm, at_places[:, self._frame_of_row, self._place_of_row])
+        return reduced(self.comm, at_places[:, self._frame_of_row, self._place_of_row])

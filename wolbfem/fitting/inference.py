@@ -6,22 +6,22 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from wolbfem.core.inference.modes import Mode, ModeOptions, find_modes
+from wolbfem.core.inference.posterior import Posterior
 from wolbfem.core.inference.prior import SIZING_STREAM
-from wolbfem.fitting.deadline import Deadline
+from wolbfem.core.inference.proposal import Gaussian, first_proposal, gaussian_at
+from wolbfem.core.inference.sampling import Samples, SamplingOptions, sample
 from wolbfem.fitting.forward import ForwardModel
 from wolbfem.fitting.meshes import Meshes
-from wolbfem.fitting.misfit import Misfit
-from wolbfem.fitting.modes import Mode, find_modes
-from wolbfem.fitting.observations import Observations
-from wolbfem.fitting.posterior import Posterior
-from wolbfem.fitting.proposal import first_proposal, gaussian_at
-from wolbfem.fitting.sampling import Gaussian, Samples, sample
 from wolbfem.problem.hierarchy import Resolution
 from wolbfem.problem.uncertainty import Uncertainty
 from wolbfem.support.arrays import Array
 from wolbfem.support.log import stage
-from wolbfem.support.parallel import largest, shared_failure
+from wolbfem.support.stopping import Clock
+from wolbfem.wolbachia.traps.noise import TrapMisfit
+from wolbfem.wolbachia.traps.observations import Observations
 
+_MODES, _SAMPLING = ModeOptions(), SamplingOptions()
 _SCREENED, _STARTS = 64, 4  # draws from the prior, and the best of them from which TAO descends
 _STARTS_WITH_PATCHES = 2  # each costs some ten times as much
 _STEPPED_DRAWS = 16  # about each mode, for which the steps must be stable
@@ -44,7 +44,7 @@ class Inference:
     modes: list[Mode]
     shifts: Shifts
     samples: Samples
-    is_cut_short: bool  # by the time limit
+    stopped_by: str  # what cut the work short, if anything
 
 
 @dataclass(frozen=True)
@@ -52,16 +52,16 @@ class _Fit:
     meshes: Meshes
     uncertainty: Uncertainty
     observations: Observations
-    misfit: Misfit
+    misfit: TrapMisfit
 
     def posterior(self, resolution: Resolution, points: Array) -> Posterior:
         """With steps that suit these points."""
         fields, draws = self.meshes.fields(resolution.mesh), points[:, : self.uncertainty.size]
-        with shared_failure(self.meshes.workers):
+        with self.meshes.teams.working():
             peak = fields.given_plan().max(axis=0)
             discretization = self.meshes.hierarchy.discretize(fields, peak, resolution.step, draws)
             forward = ForwardModel(discretization, self.uncertainty, self.observations, self.observations.times[-1])
-        return Posterior(forward, self.misfit, self.meshes.workers)
+        return Posterior(forward, self.misfit, self.meshes.teams)
 
     def starts(self, resolution: Resolution) -> Array:
         """The best of some draws from the prior. Patches and the noise start from their middles."""
@@ -80,9 +80,9 @@ class _Fit:
         covariance = np.linalg.inv(linear.precision)[: len(draw), : len(draw)]
 
         def shift(other: Resolution, error_over_change: float) -> float:
-            (shares,) = self.posterior(other, points).forward.shares(draw[None])
-            error = error_over_change * (shares - linear.shares)
-            pull = self.misfit.information(linear.shares, noise, np.column_stack([error, linear.jacobian]))[0, 1:]
+            (shares,) = self.posterior(other, points).forward.observed(draw[None])
+            error = error_over_change * (shares - linear.observed)
+            pull = self.misfit.information(linear.observed, noise, np.column_stack([error, linear.jacobian]))[0, 1:]
             return float(np.abs(covariance @ pull / np.sqrt(np.diag(covariance))).max())
 
         step = shift(replace(resolution, step=resolution.step / 2), 4 / 3)
@@ -99,7 +99,7 @@ class _Fit:
         return Resolution(mesh if mesh < _WORTH_REFINING * resolution.mesh else resolution.mesh, step)
 
 
-def infer(meshes: Meshes, observations: Observations, misfit: Misfit, deadline: Deadline) -> Inference:
+def infer(meshes: Meshes, observations: Observations, misfit: TrapMisfit, clock: Clock) -> Inference:
     """Collective. It sees no collection but those that are to be fitted."""
     hierarchy = meshes.hierarchy
     uncertainty = hierarchy.problem.uncertainty
@@ -109,7 +109,7 @@ def infer(meshes: Meshes, observations: Observations, misfit: Misfit, deadline: 
     stage("Finding the most likely parameters")
     resolution = Resolution(meshes.for_front(meshes.pilot.sets[0].front_length))
     starts = fit.starts(resolution)
-    modes = find_modes(fit.posterior(resolution, starts), list(starts), deadline)
+    modes = find_modes(fit.posterior(resolution, starts), list(starts), clock, _MODES)
 
     stage("Checking the mesh and the step there")
     (fitted,) = hierarchy.drawn_runs(meshes.pilot, modes[0].point[None, : uncertainty.size])
@@ -118,8 +118,8 @@ def infer(meshes: Meshes, observations: Observations, misfit: Misfit, deadline: 
         standard = random.standard_normal((_STEPPED_DRAWS, len(starts[0])))
         nearby = np.vstack([Gaussian.of_precision(m.point, m.linearization.precision).at(standard) for m in modes])
         posterior = fit.posterior(resolution, nearby)
-        modes = find_modes(posterior, [mode.point for mode in modes], deadline)
-        if deadline.is_past(hierarchy.comm):
+        modes = find_modes(posterior, [mode.point for mode in modes], clock, _MODES)
+        if clock.stop_reason(hierarchy.comm):
             shifts = Shifts(None, None)
             break
         shifts = fit.shifts(resolution, nearby, posterior, modes[0])
@@ -128,11 +128,13 @@ def infer(meshes: Meshes, observations: Observations, misfit: Misfit, deadline: 
         resolution = fit.refined(resolution, shifts)
 
     stage("Sampling the posterior")
-    near_mode = misfit.near(modes[0].linearization.shares, posterior.split(modes[0].point)[1])
+    near_mode = misfit.near(modes[0].linearization.observed, posterior.split(modes[0].point)[1])
     posterior = replace(posterior, misfit=near_mode)
     proposal, local = first_proposal(posterior, modes), functools.partial(gaussian_at, posterior)
-    samples = sample(posterior.values, local, proposal, random, lambda: deadline.is_past(hierarchy.comm))
-    return Inference(posterior, modes, shifts, samples, bool(largest(hierarchy.comm, deadline.has_cut_work)))
+    samples = sample(
+        posterior.values, local, proposal, random, _SAMPLING, lambda: bool(clock.stop_reason(hierarchy.comm))
+    )
+    return Inference(posterior, modes, shifts, samples, clock.cut_short_by(hierarchy.comm))
 
 
 def _refinement(shift: float) -> float:

@@ -3,7 +3,8 @@
 from wolbfem.core.mesh.cells import node_estimate
 from wolbfem.problem.hierarchy import MeshHierarchy
 from wolbfem.problem.mesh_fields import MeshFields
-from wolbfem.support.parallel import SELF, Comm, shared_failure
+from wolbfem.support.parallel import SELF, Comm
+from wolbfem.support.teams import Teams
 
 _FIRST_CELL = 0.7  # in front lengths: fine enough to find the modes
 _LEAST_CELLS = 16  # across the domain
@@ -25,11 +26,11 @@ class Meshes:
         nodes = hierarchy.fields().nodes.size if self.is_fixed else self._nodes(1.0)
         is_replicated = self.is_free or nodes <= _MOST_REPLICATED_NODES
         self._holders: Comm = SELF if is_replicated else hierarchy.comm
-        self.workers: Comm = hierarchy.comm if is_replicated else SELF
+        self.teams = Teams(hierarchy.comm if is_replicated else SELF, hierarchy.comm.size)
         self.pilot = self.fields(self._coarsening_for(_PILOT_NODES) if self.is_free else 1.0)
 
     def fields(self, coarsening: float) -> MeshFields:
-        with shared_failure(self.workers):
+        with self.teams.working():
             return self.hierarchy.fields(coarsening, self._holders)
 
     def for_front(self, length: float) -> float:

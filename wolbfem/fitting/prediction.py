@@ -5,15 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from wolbfem.core.inference.posterior import Posterior, in_batches
 from wolbfem.fitting.forward import ForwardModel
-from wolbfem.fitting.misfit import Predictions
-from wolbfem.fitting.observations import Observations
-from wolbfem.fitting.posterior import Posterior
-from wolbfem.fitting.workers import dealt, in_batches
 from wolbfem.support.arrays import Array
 from wolbfem.support.errors import SolverError
+from wolbfem.wolbachia.traps.noise import Predictions
+from wolbfem.wolbachia.traps.observations import Observations
+from wolbfem.wolbachia.traps.scores import QUANTILES
 
-QUANTILES = (0.05, 0.5, 0.95)
 _PREDICTED_SAMPLES, _COUNTS_FOR_A_SAMPLE = 192, 6  # a thousand counts put a band's ends right to under 1% in chance
 _MAPPED_SAMPLES = 96  # enough for a picture
 
@@ -30,13 +29,13 @@ def predict(posterior: Posterior, forward: ForwardModel, everything: Observation
 
     def of_batch(numbered: tuple[int, Array]) -> list[Predictions]:
         random, (draws, noises) = np.random.default_rng([seed, numbered[0]]), posterior.split(numbered[1])
-        if not np.isfinite(shares := forward.shares(draws)).all():
+        if not np.isfinite(shares := forward.observed(draws)).all():
             raise SolverError("the forecast is not finite: time.step is too long for the fitted parameters")
         pairs = zip(shares, noises, strict=True)
         return [posterior.misfit.predict(p, noise, everything, _COUNTS_FOR_A_SAMPLE, random) for p, noise in pairs]
 
     batches = list(enumerate(in_batches(points[:_PREDICTED_SAMPLES])))
-    parts = [part for batch in dealt(posterior.workers, of_batch, batches) for part in batch]
+    parts = [part for batch in posterior.teams.map(of_batch, batches) for part in batch]
     model, expected = np.mean([part.model for part in parts], axis=0), np.mean([p.expected for p in parts], axis=0)
     return Predictions(model, expected, np.vstack([part.counts for part in parts]))
 
@@ -51,11 +50,5 @@ def map_shares(
         return maps.sum(axis=0), maps[:, frames.index(today)]
 
     draws = posterior.split(points[:_MAPPED_SAMPLES])[0]
-    sums, todays = zip(*dealt(posterior.workers, of_batch, in_batches(draws)), strict=True)
+    sums, todays = zip(*posterior.teams.map(of_batch, in_batches(draws)), strict=True)
     return MappedShares(np.sum(sums, axis=0) / len(draws), np.quantile(np.vstack(todays), QUANTILES, axis=0))
-
-
-def bands(counts: Array) -> tuple[Array, Array]:
-    """The 5% and 95% points of some draws of counts, which are whole numbers themselves."""
-    low, high = np.quantile(counts, QUANTILES[::2], axis=0, method="inverted_cdf")
-    return low, high

@@ -6,17 +6,17 @@
 import copy
 import math
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Self
 
 import numpy as np
 from scipy.special import expit
 
 from wolbfem.core.inference.prior import Unknown
-from wolbfem.fitting.counts import BetaBinomial, Binomial, floored_logit
-from wolbfem.fitting.dates import Design, JointConditioned, JointCovariance
-from wolbfem.fitting.effects import Covariance, spread_knots
-from wolbfem.fitting.observations import Observations, periods
 from wolbfem.support.arrays import Array
+from wolbfem.wolbachia.traps.counts import BetaBinomial, Binomial, floored_logit
+from wolbfem.wolbachia.traps.dates import Design, JointConditioned, JointCovariance
+from wolbfem.wolbachia.traps.effects import Covariance, spread_knots
+from wolbfem.wolbachia.traps.observations import Observations, periods
 
 _BINOMIAL_FLOOR = 1e-4  # below the solver's error in a share; without it one stray mosquito would be impossible
 # The 5% and 95% points of weak log-normal priors.
@@ -41,37 +41,25 @@ class Predictions:
     counts: Array  # several draws of the infected
 
 
-class Misfit(Protocol):
-    unknowns: tuple[Unknown, ...]
-
-    def near(self, shares: Array, noise: Array) -> "Misfit":
-        """The same misfit, made quicker for arguments near these."""
-        ...
-
-    def value(self, shares: Array, noise: Array) -> float: ...
-
-    def gradient(self, shares: Array, noise: Array) -> tuple[float, Array]:
-        """The value, and its derivative by the shares."""
-        ...
-
-    def information(self, shares: Array, noise: Array, jacobian: Array) -> Array:
-        """The Gauss–Newton matrix JᵀWJ, for a Jacobian of the shares."""
-        ...
-
-    def predict(
-        self, shares: Array, noise: Array, everything: Observations, count: int, random: np.random.Generator
-    ) -> Predictions:
-        """`everything` begins with the fitted collections, and there is a share for each of its rows."""
-        ...
+def noise_unknowns(front_length: float | None) -> tuple[Unknown, ...]:
+    """Give the priors of the overdispersed noise. Without a `front_length` the effects have no smooth field."""
+    unknowns = [Unknown.between(name, *_EFFECT_SIZES) for name in ("trap_size", "date_size")]
+    unknowns += [Unknown.between("overdispersion_odds", *_OVERDISPERSION_ODDS), Unknown.between("floor", *_FLOORS)]
+    if front_length is None:
+        return tuple(unknowns)
+    lengths = (front_length * count for count in _FIELD_LENGTHS)
+    return Unknown.between("field_size", *_EFFECT_SIZES), Unknown.between("field_length", *lengths), *unknowns
 
 
 class BinomialMisfit:
+    """Counts with no noise but that of sampling."""
+
     unknowns: tuple[Unknown, ...] = ()
 
     def __init__(self, observations: Observations) -> None:
         self._counts = Binomial(observations.tested, observations.infected)
 
-    def near(self, shares: Array, noise: Array) -> Misfit:
+    def near(self, shares: Array, noise: Array) -> Self:
         return self
 
     def value(self, shares: Array, noise: Array) -> float:
@@ -112,17 +100,10 @@ class OverdispersedMisfit:
     def __init__(self, observations: Observations, front_length: float) -> None:
         self._observations, self._knots = observations, spread_knots(observations.trap_points)
         self._design = self._design_of(observations)
-        self.unknowns: tuple[Unknown, ...] = (
-            Unknown.between("field_size", *_EFFECT_SIZES),
-            Unknown.between("field_length", *(front_length * lengths for lengths in _FIELD_LENGTHS)),
-            Unknown.between("trap_size", *_EFFECT_SIZES),
-            Unknown.between("date_size", *_EFFECT_SIZES),
-            Unknown.between("overdispersion_odds", *_OVERDISPERSION_ODDS),
-            Unknown.between("floor", *_FLOORS),
-        )
+        self.unknowns = noise_unknowns(front_length)
         self._near: _Laplace | None = None  # from which Newton's method starts
 
-    def near(self, shares: Array, noise: Array) -> Misfit:
+    def near(self, shares: Array, noise: Array) -> Self:
         quicker = copy.copy(self)
         quicker._near = self._laplace(shares, noise)
         return quicker
@@ -229,3 +210,6 @@ class OverdispersedMisfit:
             if not length > _NEWTON_TOLERANCE:
                 break
         return weights, loss_at(weights)
+
+
+TrapMisfit = BinomialMisfit | OverdispersedMisfit

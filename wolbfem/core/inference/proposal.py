@@ -2,14 +2,14 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.linalg import cholesky, solve_triangular
 
-from wolbfem.fitting.bend import bend_at
-from wolbfem.fitting.modes import Mode
-from wolbfem.fitting.posterior import Linearization, Posterior
-from wolbfem.fitting.sampling import Gaussian
+from wolbfem.core.inference.bend import Bend, bend_at
+from wolbfem.core.inference.modes import Mode
+from wolbfem.core.inference.posterior import Linearization, Posterior
 from wolbfem.support.arrays import Array
 from wolbfem.support.errors import SolverError
 
@@ -17,6 +17,30 @@ _STRIDE = 1.3  # along the ridge, in standard deviations: Gaussians so far apart
 _MOST_STRIDES = 4  # each way
 _FAINT = math.log(30)  # the ridge is not followed past a place with this much less mass than its mode
 _CURVED = 1.0  # in its own widths: a ridge that moves less than this over two standard deviations is straight
+
+
+@dataclass(frozen=True)
+class Gaussian:
+    """A normal distribution, perhaps bent, as one part of a mixture."""
+
+    mean: Array
+    root: Array  # lower triangular, of the covariance
+    log_weight: float = 0.0  # in a mixture
+    bend: Bend | None = None  # takes its points to the posterior's
+
+    @classmethod
+    def of_precision(cls, mean: Array, precision: Array, bend: Bend | None = None) -> "Gaussian":
+        return cls(mean, cholesky(np.linalg.inv(precision), lower=True), 0.0, bend)
+
+    def at(self, standard: Array) -> Array:
+        points = self.mean + standard @ self.root.T
+        return self.bend.applied(points) if self.bend else np.asarray(points)
+
+    def straightened(self, points: Array) -> Array:
+        return self.bend.undone(points) if self.bend else points
+
+    def standardized(self, points: Array) -> Array:
+        return np.asarray(solve_triangular(self.root, (self.straightened(points) - self.mean).T, lower=True).T)
 
 
 def gaussian_at(posterior: Posterior, point: Array, known: Linearization | None = None) -> Gaussian:

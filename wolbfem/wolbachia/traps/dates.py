@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from wolbfem.fitting.effects import Conditioned, Covariance
 from wolbfem.support.arrays import Array, Indices
+from wolbfem.wolbachia.traps.effects import Conditioned, Covariance
 
 
 class Design:

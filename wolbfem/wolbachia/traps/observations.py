@@ -1,11 +1,10 @@
 """The collections from the traps, and which of them come from the same trap."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from wolbfem.problem.table_points import TablePoints
 from wolbfem.support.arrays import Array, Indices
 
 _MOST_PERIODS = 52  # of the fit, and of the forecast: more dates than this are pooled, or a graph would be all noise
@@ -15,7 +14,8 @@ _MOST_PERIODS = 52  # of the fit, and of the forecast: more dates than this are 
 class Observations:
     """One entry for each collection, in the order of time."""
 
-    places: TablePoints
+    points: Array  # (collections, 3)
+    rows: Indices  # of the table, as a spreadsheet numbers them
     times: Array
     tested: Indices
     infected: Indices
@@ -26,7 +26,8 @@ class Observations:
     def first(self, count: int) -> "Observations":
         rows, traps = slice(count), slice(self.trap_of_row[:count].max() + 1)
         return Observations(
-            replace(self.places, points=self.places.points[rows], rows=self.places.rows[rows]),
+            self.points[rows],
+            self.rows[rows],
             self.times[rows],
             self.tested[rows],
             self.infected[rows],
@@ -37,19 +38,19 @@ class Observations:
 
 
 def observations_of(
-    places: TablePoints, times: Array, names: Sequence[str], tested: Indices, infected: Indices, nearby: float
+    points: Array, rows: Indices, times: Array, names: Sequence[str], tested: Indices, infected: Indices, nearby: float
 ) -> Observations:
     """Empty collections are left out. A name is one trap while it stays `nearby` its first place; farther off it is
     another, since what lasts is the place's difference from the model.
     """
-    order = np.lexsort((infected, tested, np.array(names), *places.points.T, times))  # the file's order must not count
+    order = np.lexsort((infected, tested, np.array(names), *points.T, times))  # the file's order must not count
     order = order[tested[order] > 0]
     trap_names: list[str] = []
     trap_points: list[Array] = []
     namesakes: dict[str, list[int]] = {}
     trap_of_row = np.empty(len(order), dtype=np.int64)
     for position, row in enumerate(order):
-        point, known = places.points[row], namesakes.setdefault(names[row], [])
+        point, known = points[row], namesakes.setdefault(names[row], [])
         trap = next((trap for trap in known if np.linalg.norm(trap_points[trap] - point) <= nearby), None)
         if trap is None:
             trap = len(trap_names)
@@ -57,9 +58,8 @@ def observations_of(
             trap_names.append(names[row])
             trap_points.append(point)
         trap_of_row[position] = trap
-    places = replace(places, points=places.points[order], rows=places.rows[order])
-    by_row = (times[order], tested[order], infected[order], trap_of_row)
-    return Observations(places, *by_row, tuple(trap_names), np.array(trap_points))
+    by_row = (points[order], rows[order], times[order], tested[order], infected[order], trap_of_row)
+    return Observations(*by_row, tuple(trap_names), np.array(trap_points))
 
 
 def periods(times: Array, fitted_count: int) -> Indices:

@@ -3,14 +3,20 @@
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from wolbfem.fitting.misfit import Predictions
-from wolbfem.fitting.observations import Observations
-from wolbfem.fitting.prediction import bands
 from wolbfem.support.arrays import Array, Indices
+from wolbfem.wolbachia.traps.noise import Predictions
+from wolbfem.wolbachia.traps.observations import Observations
 
 # Persistence, in days and metres: recent enough to be today's share, and wide enough to pool a few traps.
 _RECENT, _NEARBY = 90.0, 100.0
+QUANTILES = (0.05, 0.5, 0.95)
 _LEAST_SHARE = 1e-6  # predicted in a score: one mosquito must not make it infinite
+
+
+def bands(counts: Array) -> tuple[Array, Array]:
+    """Give the 5% and 95% points of some draws of counts, which are whole numbers themselves."""
+    low, high = np.quantile(counts, QUANTILES[::2], axis=0, method="inverted_cdf")
+    return low, high
 
 
 def log_loss(tested: Indices, infected: Indices, predicted: Array) -> float:
@@ -25,7 +31,7 @@ def persistence(fitted: Observations, until: float, points: Array) -> Array:
     recent = fitted.times > end - _RECENT
     tested, infected = fitted.tested[recent], fitted.infected[recent]
     places, place_of_point = np.unique(points, axis=0, return_inverse=True)
-    weights = np.exp(-cdist(places, fitted.places.points[recent], "sqeuclidean") / (2 * _NEARBY**2))
+    weights = np.exp(-cdist(places, fitted.points[recent], "sqeuclidean") / (2 * _NEARBY**2))
     shares = (weights @ infected + infected.sum() / tested.sum()) / (weights @ tested + 1)
     return np.asarray(shares[place_of_point.ravel()])
 

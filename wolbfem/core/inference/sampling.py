@@ -9,52 +9,42 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.linalg import cholesky, solve_triangular
+from scipy.linalg import cholesky
 from scipy.special import logsumexp, softmax
 
-from wolbfem.fitting.bend import Bend
+from wolbfem.core.inference.proposal import Gaussian
 from wolbfem.support.arrays import Array, Indices
 from wolbfem.support.errors import SolverError
 from wolbfem.support.log import progress
 
 Values = Callable[[Array], Array]  # the negative log-density at each of some points
-Local = Callable[[Array], "Gaussian"]  # the Gauss–Newton Gaussian about any point
+Local = Callable[[Array], Gaussian]  # the Gauss–Newton Gaussian about any point
 
-SAMPLES = 512  # kept: twice the draws on which a plan is judged
-_ROUND, _MOST_ROUNDS = 256, 8  # points drawn between adaptations
-_ENOUGH = 400  # effective samples: the 5% and 95% points are then right to a tenth of a standard deviation
-_TOO_FEW = 100  # with fewer, chains are run
+_ROUND = 256  # points drawn between adaptations
 _MOST_ADAPTED = 30  # dimensions in which so few points can tell a covariance
 _FREEDOM = 8  # of Student's t, whose tails keep the weights bounded; or the dimension, if that is more
 _FLATTENED = 30  # the largest weights count alike in an adaptation, so that a few points do not decide it
 _NEGLECTED = 5.0  # times the mean weight: the proposal gets a new part at a point that weighs more
 _NEW_WEIGHT = 0.4  # of that part, beside 1 for the rest
 _CHAINS, _STEPS = 128, 8  # a stage of so many steps ends with a sample from each chain
-_KEPT_STAGES, _MOST_STAGES = SAMPLES // _CHAINS, 10  # at least the first is not kept
+_KEPT_STAGES, _MOST_STAGES = 4, 10  # at least the first is not kept
 _ACCEPTANCE = 0.3  # near the best for a random walk
 _FIRST_STEP = 0.5  # in the Gaussian's standard deviations
 
 
 @dataclass(frozen=True)
-class Gaussian:
-    mean: Array
-    root: Array  # lower triangular, of the covariance
-    log_weight: float = 0.0  # in a mixture
-    bend: Bend | None = None  # takes its points to the posterior's
+class SamplingOptions:
+    """How many samples are made, and with how much work."""
 
-    @classmethod
-    def of_precision(cls, mean: Array, precision: Array, bend: Bend | None = None) -> "Gaussian":
-        return cls(mean, cholesky(np.linalg.inv(precision), lower=True), 0.0, bend)
-
-    def at(self, standard: Array) -> Array:
-        points = self.mean + standard @ self.root.T
-        return self.bend.applied(points) if self.bend else np.asarray(points)
-
-    def straightened(self, points: Array) -> Array:
-        return self.bend.undone(points) if self.bend else points
-
-    def standardized(self, points: Array) -> Array:
-        return np.asarray(solve_triangular(self.root, (self.straightened(points) - self.mean).T, lower=True).T)
+    #: The samples that are kept.
+    samples: int = 512
+    #: The effective size that ends importance sampling. With 400, the 5% and 95% points are right to a tenth of a
+    #: standard deviation.
+    enough: float = 400
+    #: If importance sampling ends with a smaller effective size than this, chains are run.
+    too_few: float = 100
+    #: The most rounds of importance sampling, between which the proposal adapts.
+    rounds: int = 8
 
 
 @dataclass(frozen=True)
@@ -71,6 +61,7 @@ def sample(
     gaussian_at: Local,
     gaussians: Sequence[Gaussian],
     random: np.random.Generator,
+    options: SamplingOptions,
     is_late: Callable[[], bool] = lambda: False,
 ) -> Samples:
     """Once it `is_late`, it gives the samples so far; or, if they are too few, draws from the Gaussians as they are."""
@@ -79,15 +70,15 @@ def sample(
     size = len(gaussians[0].mean)
     proposals, points, values = [list(gaussians)], np.empty((0, size)), np.empty(0)
     efficiencies = []
-    for rounds in range(1, _MOST_ROUNDS + 1):
+    for rounds in range(1, options.rounds + 1):
         drawn = _draw(proposals[-1], random)
         points, values = np.vstack([points, drawn]), np.concatenate([values, values_at(drawn)])
         weights = _weights(proposals, points, values)
         effective = float(1 / (weights @ weights))
         efficiencies.append(effective / len(points))
-        progress(min(effective, _ENOUGH), _ENOUGH, f"{effective:.0f} effective samples of {len(points)}")
-        is_hopeless = size > _MOST_ADAPTED and efficiencies[-1] * _ROUND * _MOST_ROUNDS < _ENOUGH
-        if effective >= _ENOUGH or is_hopeless or rounds == _MOST_ROUNDS or is_late():
+        progress(min(effective, options.enough), options.enough, f"{effective:.0f} effective samples of {len(points)}")
+        is_hopeless = size > _MOST_ADAPTED and efficiencies[-1] * _ROUND * options.rounds < options.enough
+        if effective >= options.enough or is_hopeless or rounds == options.rounds or is_late():
             break
         proposal = proposals[-1]
         if size <= _MOST_ADAPTED:
@@ -95,8 +86,8 @@ def sample(
             if weights.max() * len(points) > _NEGLECTED:
                 proposal.append(replace(gaussian_at(points[weights.argmax()]), log_weight=math.log(_NEW_WEIGHT)))
         proposals.append(proposal)
-    if effective >= _TOO_FEW:
-        kept = points[_resampled(weights, SAMPLES, random)]
+    if effective >= options.too_few:
+        kept = points[_resampled(weights, options.samples, random)]
         return Samples(kept, "importance sampling", len(points), effective, efficiencies[0])
     starts = _resampled(_flattened(weights, _CHAINS // 2), _CHAINS, random)
     drawn_by_chains, steps, effective = _run_chains(
@@ -110,7 +101,7 @@ def sample(
 def _uncorrected(
     mixture: Sequence[Gaussian], evaluations: int, efficiency: float, random: np.random.Generator
 ) -> Samples:
-    counts = random.multinomial(SAMPLES, softmax([part.log_weight for part in mixture]))
+    counts = random.multinomial(512, softmax([part.log_weight for part in mixture]))
     parts = zip(mixture, counts, strict=True)
     points = np.vstack([part.at(random.standard_normal((count, len(part.mean)))) for part, count in parts])
     return Samples(random.permutation(points), "an unchecked Gaussian approximation", evaluations, 0.0, efficiency)
@@ -203,7 +194,7 @@ def _run_chains(
         if number % _STEPS == 0:
             stages.append(points.copy())
             excesses.append(values - (standard**2).sum(axis=1) / 2)
-            if len(stages) > _KEPT_STAGES and (effective := _effective_size(stages, excesses)) >= _TOO_FEW:
+            if len(stages) > _KEPT_STAGES and (effective := _effective_size(stages, excesses)) >= 100:
                 break
     kept = random.permutation(np.vstack(stages[-_KEPT_STAGES:])) if len(stages) > _KEPT_STAGES else None
     return kept, number, effective

@@ -1,6 +1,6 @@
 """A change of variables that straightens the posterior's ridge.
 
-Counts tell some combinations of the parameters, such as the threshold, far better than any one of them. The posterior
+Data tell some combinations of the parameters far better than any one of them. The posterior
 is then a thin curved ridge, which a Gaussian soon leaves. So each principal direction is shifted by a quadratic in the
 wider ones. That map is triangular: it keeps volumes, and is undone direction by direction.
 """
@@ -10,8 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from wolbfem.fitting.posterior import Linearization, Posterior
-from wolbfem.fitting.workers import dealt, in_batches
+from wolbfem.core.inference.posterior import Linearization, Posterior, in_batches
 from wolbfem.support.arrays import Array
 
 _MOST_BENT = 16  # coordinates of the model: the runs that it takes grow as their square
@@ -36,7 +35,7 @@ class Bend:
 
 
 def bend_at(posterior: Posterior, point: Array, linear: Linearization) -> Bend | None:
-    """The shifts that best cancel the shares' second differences over one standard deviation. Collective."""
+    """Find the shifts that cancel the forward map's second differences over a standard deviation. Collective."""
     draw, noise = posterior.split(point)
     count = len(draw)
     if not 1 < count <= _MOST_BENT:
@@ -46,12 +45,12 @@ def bend_at(posterior: Posterior, point: Array, linear: Linearization) -> Bend |
     pairs = list(itertools.combinations_with_replacement(range(count - 1), 2))
     steps = np.array([(deviations[j] * directions[:, j] + deviations[k] * directions[:, k]) / 2 for j, k in pairs])
     batches = in_batches(draw + np.vstack([steps, -steps]))
-    after, before = np.split(np.concatenate(dealt(posterior.workers, posterior.forward.shares, batches)), 2)
+    after, before = np.split(np.concatenate(posterior.teams.map(posterior.forward.observed, batches)), 2)
     if not np.isfinite(after + before).all():
         return None
-    departures = (after + before) / 2 - linear.shares  # from the linear model
+    departures = (after + before) / 2 - linear.observed  # from the linear model
     both = np.column_stack([linear.jacobian @ directions, departures.T])
-    pulls = posterior.misfit.information(linear.shares, noise, both)[:count, count:]
+    pulls = posterior.misfit.information(linear.observed, noise, both)[:count, count:]
     shifts = dict(zip(pairs, -pulls.T / precisions, strict=True))
 
     curvatures = np.zeros((count, count, count))

@@ -2,15 +2,16 @@ import numpy as np
 import pytest
 from scipy.special import logsumexp
 
-from wolbfem.fitting.bend import Bend
-from wolbfem.fitting.sampling import Gaussian, sample
+from wolbfem.core.inference.bend import Bend
+from wolbfem.core.inference.proposal import Gaussian
+from wolbfem.core.inference.sampling import SamplingOptions, sample
 
 
 def sampled(values_at, gaussians, precision_at=None):
     def gaussian_at(point):
         return Gaussian.of_precision(point, precision_at(point)) if precision_at else gaussians[0]
 
-    return sample(values_at, gaussian_at, gaussians, np.random.default_rng(0))
+    return sample(values_at, gaussian_at, gaussians, np.random.default_rng(0), SamplingOptions())
 
 
 def test_a_curved_ridge_is_found_from_the_gaussian_at_its_mode():
@@ -65,6 +66,6 @@ def test_late_sampling_falls_back_on_the_gaussians_and_claims_no_worth(checks):
     def values(points):
         return ((points - 2) ** 2).sum(axis=1) / 2
 
-    samples = sample(values, None, [gaussian], np.random.default_rng(0), lambda: next(answers, True))
+    samples = sample(values, None, [gaussian], np.random.default_rng(0), SamplingOptions(), lambda: next(answers, True))
     assert samples.effective_size == 0 and samples.evaluations == 256 + 128 * (checks - 1)
     assert samples.points.shape == (512, 40) and samples.points.std() == pytest.approx(1, abs=0.03)
