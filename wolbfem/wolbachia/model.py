@@ -8,6 +8,7 @@ from numbers import Real
 
 import ufl
 
+from wolbfem.core.pde.checks import checked_scalar
 from wolbfem.core.pde.pde import PDE, Expr, Form, Parameters
 from wolbfem.core.pde.system import diffusion_term
 from wolbfem.scenario.schema import ModelSection
@@ -86,7 +87,7 @@ class Model(PDE, ABC):
 
         By default it is the reaction and the diffusion. Add any other term to `super().form(y, v, c)`.
         """
-        rates = self.reaction(_as_variables(y), c)
+        rates = [checked_scalar("reaction", rate) for rate in self.reaction(_as_variables(y), c)]
         form = -sum(rate * test for rate, test in zip(rates, v, strict=True)) * c.dx()
         for i, mobility in enumerate(self.mobility or [1] * len(self.states)):
             diffusion = mobility * c.diffusion * c.permeability
@@ -95,7 +96,7 @@ class Model(PDE, ABC):
 
     def final_cost(self, y: Expr, c: Parameters) -> Form:
         """Give J's part at the horizon. By default it is the integral of `objective.weight` times `cost`."""
-        return getattr(c, WEIGHT) * self.cost(_as_variables(y), c) * c.dx()
+        return getattr(c, WEIGHT) * checked_scalar("cost", self.cost(_as_variables(y), c)) * c.dx()
 
 
 def _as_variables(y: Expr) -> list[Expr]:

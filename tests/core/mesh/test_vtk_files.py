@@ -1,19 +1,17 @@
 import math
-from types import SimpleNamespace
 
 from mpi4py import MPI  # noqa: F401  (loads libmpi for DOLFINx)
 
-import dolfinx
 import meshio
 import numpy as np
 import pytest
 from helpers import script_result
 from mesh_helpers import boundary_centres, opened, region_measures, source_of, written
-from wolbfem.core.pde.weak.measures import Measures
 
 from wolbfem import InputError
 from wolbfem.core.mesh.gmsh.session import gmsh_model
 from wolbfem.core.mesh.parallel_xdmf import write_xdmf
+from wolbfem.core.mesh.parts import boundary_masses
 
 POINTS = np.array([[0, 0, 0], [1, 0, 0], [3, 0, 0], [9, 9, 0], [0, 2, 0], [1, 2, 0], [3, 2, 0]], dtype=float)
 TRIANGLES = np.array([[0, 1, 5], [0, 5, 4], [1, 2, 6], [1, 6, 5]])
@@ -169,6 +167,5 @@ def test_negative_tags_name_regions_and_boundaries(tmp_path):
     meshio.Mesh(POINTS, cells, cell_data={"region": [[-1, -2], [-1, -1, -2, -2]]}).write(tmp_path / "a.vtu")
     domain, _ = opened(tmp_path / "a.vtu")
     assert region_measures(domain) == pytest.approx({"-1": 2, "-2": 4})
-    measures = Measures(SimpleNamespace(domain=domain))
-    lengths = [dolfinx.fem.assemble_scalar(dolfinx.fem.form(1 * measures.ds(tag))) for tag in (-1, -2)]
+    lengths = [boundary_masses(domain, [tag]).sum() for tag in ("-1", "-2")]
     assert lengths == pytest.approx([2, 1])

@@ -1,4 +1,5 @@
 import gc
+import importlib
 import tracemalloc
 from pathlib import Path
 
@@ -115,6 +116,8 @@ def test_memory_keeps_to_its_limit_and_stays_flat():
 
     setting = scenario(2, domain__mesh_size=0.6, time__step=0.8, release__max_density=0.08)
     problem = Problem(changed(setting, solver__memory_limit="0.25 MB"))
+    problem.value(0.02)  # makes the operator and the kernels, which the limit is not for
+    importlib.import_module("checkpoint_schedules")
     tracemalloc.start()
     problem.gradient(0.02)
     peak = tracemalloc.get_traced_memory()[1]

@@ -1,6 +1,7 @@
 """Taking a form apart into terms, and sorting them by the cheapest way in which each can be evaluated."""
 
 import functools
+import math
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -20,7 +21,7 @@ from wolbfem.core.pde.symbols import Symbols
 from wolbfem.support.errors import InputError
 
 CELL, FACET = "cell", "exterior_facet"  # UFL's names for the integrals dx and ds
-_DIGITS = 12  # of a mobility that is found by least squares; the rest is rounding
+_DIGITS = 12  # of the largest multiple that is found by least squares; the rest is rounding
 
 
 @dataclass(frozen=True)
@@ -107,8 +108,9 @@ def multiples_of(patterns: Sequence[Expr], expression: Expr, symbols: Symbols) -
         rows = program({name: random.uniform(0.1, 2, 8 * len(expressions)) for name in program.symbols})
     if not np.isfinite(rows).all():
         return None
-    multiples = np.linalg.lstsq(rows[:-1].T, rows[-1])[0].round(_DIGITS)
-    is_same = np.allclose(multiples @ rows[:-1], rows[-1], rtol=0, atol=1e-9 * np.abs(rows).max())
+    multiples = np.linalg.lstsq(rows[:-1].T, rows[-1])[0]
+    multiples = multiples.round(_DIGITS - math.ceil(math.log10(np.abs(multiples).max() or 1))) + 0.0  # no −0
+    is_same = np.allclose(multiples @ rows[:-1], rows[-1], rtol=0, atol=1e-9 * np.abs(rows[-1]).max())
     return tuple(multiples.tolist()) if is_same else None
 
 

@@ -5,10 +5,10 @@ import pytest
 import ufl
 from helpers import changed, scenario
 from own_forms import Windy
-from wolbfem.wolbachia.fingerprint import fingerprints
 
 import wolbfem
 from wolbfem import InputError, Problem, SolverError
+from wolbfem.wolbachia.system import model_fingerprints
 
 SMALL = scenario(side=12, domain__mesh_size=1.5, time__horizon=12, time__step=1, release__density=0.04)
 BARRIER = [{"line": [[5.1, -1], [5.1, 1]], "resistance": 2}]
@@ -64,9 +64,9 @@ def test_the_fingerprint_tells_forms_apart():
         lambda y, v, c: y[0] * v[0] * c.ds("left"),
         lambda y, v, c: y[0] * v[0] * c.ds("right"),
     ]
-    prints = [fingerprints(with_term(term))["form"] for term in terms]
-    assert len(set(prints)) == len(terms) and "form" not in fingerprints(wolbfem.Reduced())
-    assert fingerprints(Windy())["form"] == prints[0]
+    prints = [model_fingerprints(with_term(term))["form"] for term in terms]
+    assert len(set(prints)) == len(terms) and model_fingerprints(wolbfem.Reduced())["form"] not in prints
+    assert model_fingerprints(Windy())["form"] == prints[0]
 
 
 def test_a_parameter_of_the_form_alone_is_a_field_a_swept_key_and_an_unknown():
