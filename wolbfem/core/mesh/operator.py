@@ -1,5 +1,6 @@
 """The discrete diffusion operator L = M⁻¹A, by rows over the ranks."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -113,6 +114,30 @@ class Laplacian:
     def _diagonal(self, values: Array) -> Any:
         rows = np.arange(len(values), dtype=self.stiffness.indices.dtype)
         return scipy.sparse.coo_array((values, (rows, rows)), shape=self.stiffness.shape)
+
+
+def on_one_pattern(laplacians: Sequence[Laplacian]) -> tuple[Laplacian, Array]:
+    """Give an operator with the entries that any of these have, and each one's values there as a column. Collective."""
+
+    def keys(rows: Any) -> Indices:
+        return np.repeat(np.arange(rows.shape[0]), np.diff(rows.indptr)) * rows.shape[1] + rows.indices
+
+    all_rows = [laplacian.global_rows() for laplacian in laplacians]
+    for rows in all_rows:
+        rows.eliminate_zeros()
+    union = sum(map(abs, all_rows[1:]), abs(all_rows[0])).sorted_indices()
+    values, known = np.zeros((len(all_rows), union.nnz)), keys(union)
+    for column, rows in zip(values, all_rows, strict=True):
+        column[slice(None) if rows.nnz == union.nnz else np.searchsorted(known, keys(rows))] = rows.data
+    union.data = 1.0 + np.arange(union.nnz)  # to find each entry again once the columns are renumbered
+    pattern = laplacians[0].with_global_rows(union)
+    return pattern, values.T[pattern.stiffness.data.astype(np.int64) - 1]
+
+
+def scaled_rows(factors: Array, rows: Any) -> Any:
+    """Multiply each row of a CSR array by its factor."""
+    csr = (rows.data * np.repeat(factors, np.diff(rows.indptr)), rows.indices, rows.indptr)
+    return scipy.sparse.csr_array(csr, shape=rows.shape)
 
 
 def reordered_rows(comm: Comm, assembled: Any, order: Indices) -> tuple[Any, Halo]:

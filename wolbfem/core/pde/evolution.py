@@ -76,6 +76,12 @@ class Evolution:
                 observed[frame] = observe(self._lanes.by_run(evaluate("outputs", self._at_frame(plan, frame, y))))
         return self._quantities(plan, record), [observed[frame] for frame in frames]
 
+    def snapshots(self, plans: Array, frames: Sequence[int]) -> Iterator[Snapshot]:
+        """Give the states at the nodes, with the controls, at increasing frames."""
+        plan = self._lanes.side_by_side(plans)
+        for frame, y in self._states(plan, frames, _Record(counts_costs=False)):
+            yield self._at_frame(plan, frame, np.array([self.stepper.at_nodes(field) for field in y]))
+
     def cost_density(self, plans: Array) -> Array:
         """Give the pointwise part of the final cost's integrand, (runs, nodes)."""
         plan, weights = self._lanes.side_by_side(plans), self.schedule.cost_weights

@@ -19,6 +19,8 @@ STATE = "whole state"
 #: Among the names that J can be differentiated by, besides those of `Run.values`. A system's `weight_parameter` counts
 #: for the pointwise terms alone: its part in the diffusion operator is that of `OPERATOR_WEIGHT`.
 DIFFUSION_FACTOR, OPERATOR_WEIGHT = "diffusion factor", "operator weight"
+#: Likewise, in the split scheme: the logarithm of a nodal field f that multiplies each conductance by √(f_i f_j).
+CONDUCTANCE = "conductance"
 NOT_DIFFERENTIABLE = (
     "the model's derivative by the state is not finite at a state that the run has reached. A root or a quotient is "
     "not differentiable at 0: add a small number, as in ufl.sqrt(1e-12 + ...)."

@@ -1,17 +1,19 @@
-"""Series in X = I − 2L/λ_max: nothing but matrix products and halo exchanges."""
+"""Chebyshev series in X = I − 2L/bound, which need nothing but matrix products and halo exchanges."""
 
 import copy
 import ctypes
+from collections.abc import Sequence
 from ctypes import c_long, c_void_p
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 from numpy.typing import DTypeLike
 
-from wolbfem.core.mesh.operator import Laplacian
+from wolbfem.core.mesh.operator import Laplacian, on_one_pattern, scaled_rows
 from wolbfem.core.pde.split.compiler import address, load_kernel, source_of, vector_header
-from wolbfem.core.pde.split.stencils import for_many_runs, for_one_run
+from wolbfem.core.pde.split.stencils import for_many_runs, for_one_run, for_unlike_runs
 from wolbfem.support.arrays import CACHE_LINE, Array, aligned
 from wolbfem.support.parallel import shared_failure
 from wolbfem.support.petsc import PETSc
@@ -30,30 +32,32 @@ class _Matrix(ctypes.Structure):
 
 
 def lane_count(dtype: DTypeLike) -> int:
-    """How many runs go side by side."""
+    """Give the number of runs that go side by side."""
     return CACHE_LINE // np.dtype(dtype).itemsize
 
 
 class ProductBasis:
-    """For fields of one run in double precision; or, with a `dtype`, for fields of the shape (nodes, lanes)."""
+    """The terms T_k(X) for one run in double precision; or, with a `dtype`, for fields of the shape (nodes, lanes).
+
+    `in_lanes` gives each lane its own 2X, as a row of values for each entry of the operator's matrix.
+    """
 
     #: The basis of the operator's adjoint, unless it is self-adjoint.
     other_adjoint: "ProductBasis | None" = None
 
-    def __init__(self, laplacian: Laplacian, bound: float, dtype: DTypeLike | None = None) -> None:
-        comm, (rows, columns) = laplacian.comm, laplacian.stiffness.shape
-        self.bound, self.dtype = bound, np.dtype(dtype or float)
-        kind = source_of("many_runs.c" if dtype else "one_run.c")
+    def __init__(
+        self, laplacian: Laplacian, bound: float, dtype: DTypeLike | None = None, in_lanes: Array | None = None
+    ) -> None:
+        comm, columns = laplacian.comm, laplacian.stiffness.shape[1]
+        self.bound, self.dtype, lanes = bound, np.dtype(dtype or float), lane_count(dtype) if dtype else 1
         with shared_failure(comm):
-            kernel = load_kernel(vector_header(self.dtype) + source_of("chebyshev.c").replace("/* ROWS */", kind))
-        self._apply = kernel.apply_series
-        self._apply.argtypes = [c_void_p, c_long, c_void_p, c_void_p]
-
-        scaling = scipy.sparse.diags_array(4 / bound / laplacian.mass, shape=(rows, rows))
-        # The recurrence multiplies by 2X.
-        doubled = 2 * scipy.sparse.eye_array(rows, columns) - scaling @ laplacian.stiffness if rows else scaling
-        lanes = lane_count(dtype) if dtype else 1
-        storage = for_many_runs(doubled, self.dtype, lanes) if dtype else for_one_run(doubled)
+            self.kernel = _kernel(self.dtype, lanes > 1, in_lanes is not None)
+        if in_lanes is not None:
+            storage = for_unlike_runs(laplacian.stiffness, in_lanes, self.dtype)
+        elif dtype:
+            storage = for_many_runs(_doubled(laplacian, bound), self.dtype, lanes)
+        else:
+            storage = for_one_run(_doubled(laplacian, bound))
         work = [aligned(columns * lanes, self.dtype) for _ in range(2)]
         leading = [*storage.tables, storage.values, np.empty(len(storage.tables[-1]), self.dtype)]
         self._arrays = [*leading, *storage.irregular, *work]
@@ -67,11 +71,18 @@ class ProductBasis:
             exchange = [vector.handle for vector in self._ghosted]
             exchange += [ctypes.cast(f, c_void_p) for f in (petsc.VecGhostUpdateBegin, petsc.VecGhostUpdateEnd)]
         pointers = [*map(address, leading), None, None, *map(address, work), *exchange]
-        self._matrix = _Matrix(len(storage.tables[1]), *pointers, tuple(map(address, storage.irregular)))
+        self.matrix = _Matrix(len(storage.tables[1]), *pointers, tuple(map(address, storage.irregular)))
+
+    @classmethod
+    def of_unlike(cls, laplacians: Sequence[Laplacian], bounds: Sequence[float], dtype: DTypeLike) -> "ProductBasis":
+        """Give the basis for a line whose lanes each have their own operator and bound. Its `bound` is the first's."""
+        pairs = zip(laplacians, bounds, strict=True)
+        pattern, values = on_one_pattern([replace(each, stiffness=_doubled(each, bound)) for each, bound in pairs])
+        return cls(pattern, bounds[0], dtype, values)
 
     def apply(self, weights: Array, y: Array) -> None:
         """Replace y by Σ weights[k] T_k(X) y. The weights have a column for each lane."""
-        if error := self._apply(ctypes.byref(self._matrix), len(weights) - 1, address(weights), address(y)):
+        if error := self.kernel.apply_series(self.matrix, len(weights) - 1, address(weights), address(y)):
             raise PETSc.Error(error)
 
     @property
@@ -87,13 +98,29 @@ class ProductBasis:
         scale = np.ascontiguousarray(weights, self.dtype)
         diagonal = np.ascontiguousarray(-4 / self.bound * curvatures, self.dtype)
         other = copy.copy(self)
-        other._arrays, other._matrix = [*self._arrays, scale, diagonal], _Matrix.from_buffer_copy(self._matrix)
-        other._matrix.scale, other._matrix.diagonal = address(scale), address(diagonal)
+        other._arrays, other.matrix = [*self._arrays, scale, diagonal], _Matrix.from_buffer_copy(self.matrix)
+        other.matrix.scale, other.matrix.diagonal = address(scale), address(diagonal)
         return other
 
 
+def _kernel(dtype: np.dtype, has_lanes: bool, are_unlike: bool) -> Any:
+    rows = f"#define UNLIKE {int(are_unlike)}\n" + source_of("many_runs.c") if has_lanes else source_of("one_run.c")
+    source = vector_header(dtype) + source_of("chebyshev.c").replace("/* ROWS */", rows)
+    kernel, matrix = load_kernel(source if has_lanes else source + source_of("conductance.c")), ctypes.POINTER(_Matrix)
+    kernel.apply_series.argtypes = [matrix, c_long, c_void_p, c_void_p]
+    if not has_lanes:
+        kernel.conductance_sums.argtypes = [matrix, matrix, matrix, c_long, *[c_void_p] * 7]
+    return kernel
+
+
+def _doubled(laplacian: Laplacian, bound: float) -> Any:
+    """Give 2X, by which the recurrence multiplies."""
+    scaled = scaled_rows(4 / bound / laplacian.mass, laplacian.stiffness)
+    return 2 * scipy.sparse.eye_array(*scaled.shape, format="csr") - scaled if len(laplacian.mass) else scaled
+
+
 def _ghosted(laplacian: Laplacian, work: Array, lanes: int) -> Any:
-    """PETSc only copies the numbers, so it may take pairs of floats for doubles."""
+    """Wrap a work vector for PETSc, which only copies the numbers, and so may take pairs of floats for doubles."""
     block = lanes * work.itemsize // np.dtype(float).itemsize
     ghosts = laplacian.halo.ghosts.astype(PETSc.IntType)
     size = (block * len(laplacian.mass), None)

@@ -1,6 +1,8 @@
 """The linear operator of a form that has more than diffusion: wind, anisotropy, Robin or Dirichlet sides."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 from mpi4py import MPI  # noqa: F401  (loads libmpi for DOLFINx)
 
@@ -9,17 +11,25 @@ import numpy as np
 import scipy.sparse
 import ufl
 
-from wolbfem.core.mesh.operator import Laplacian, reordered_rows
+from wolbfem.core.mesh.operator import Laplacian, reordered_rows, scaled_rows
 from wolbfem.core.pde.assembly.assemblers import Vector, compiled_by_rule
 from wolbfem.core.pde.assembly.bound_forms import BoundForms
 from wolbfem.core.pde.equation import Run, values_at
 from wolbfem.core.pde.pointwise import evaluate
 from wolbfem.core.pde.stepper import STATE
+from wolbfem.core.pde.system import System
 from wolbfem.core.pde.terms import states_tested
 from wolbfem.support.arrays import TINY, Array
 from wolbfem.support.parallel import largest
 
 _SYMMETRY = 1e-12  # of the largest entry: a smaller skew part is rounding
+
+
+class LinearTerms(NamedTuple):
+    """One state's assembled terms, apart from the diffusion that a run brings: M ∂t y + rows·y + load = 0."""
+
+    rows: Any  # in the form of `Laplacian.global_rows`
+    load: Array
 
 
 @dataclass(frozen=True)
@@ -34,12 +44,25 @@ class FormOperator:
     adjoint: Laplacian
     symmetric: Laplacian
     source: Array | None = None
+    is_free: Array | None = None
     #: The rate b²/D, at its largest, at which convection outruns diffusion.
     convection_rate: float = 0.0
 
+    def velocities(self, x: Array) -> Array:
+        """Give the velocity b of the convection at the nodes `x`. Collective.
 
-class FormOperators:
-    """Assembles the `FormOperator` of each state for any run, from forms that are compiled once. Collective."""
+        For a term b·∇y, the skew part S of the operator has Σⱼ Sᵢⱼ (xⱼ − xᵢ) = b. Diffusion has no skew part.
+        """
+
+        def skew(field: Array) -> Array:
+            return (self.forward.apply(field) - self.adjoint.apply(field)) / 2
+
+        row_sums = skew(np.ones_like(x[0]))
+        return np.array([skew(axis) - axis * row_sums for axis in x])
+
+
+class Assembler:
+    """Assembles the `LinearTerms` of each state for any run, from forms that are compiled once. Collective."""
 
     def __init__(self, forms: BoundForms) -> None:
         self._forms, system, domain = forms, forms.system, forms.space.domain
@@ -51,44 +74,46 @@ class FormOperators:
             self._matrices.append(compiled_by_rule(forms.form(terms, state=y, test=v), domain.mesh))
         self._loads = Vector(forms.form(system.form.general), forms.variables[STATE])
 
-    def of(self, run: Run) -> list[FormOperator | None]:
-        """Give each state's operator, or None for a state that has none."""
-        forms, system, space = self._forms, self._forms.system, self._forms.space
-        forms.load(run)
-        loads = [space.to_nodes(load) for load in space.view(self._loads.assembled())]
-        values, state = {**run.values, **values_at(0.0, None)}, np.zeros((system.size, len(space.domain.mass)))
-        is_fixed, boundary_values = (evaluate(system, name, values, state) for name in ("is fixed", "boundary values"))
-        return [self._operator(run, i, loads[i], 1 - is_fixed[i], boundary_values[i]) for i in range(system.size)]
-
-    def _operator(self, run: Run, state: int, load: Array, free: Array, boundary_values: Array) -> FormOperator | None:
-        domain, mobility = self._forms.space.domain, self._forms.system.mobility[state]
-        diffusion = run.laplacian if run.operator_weight is None else run.laplacian.weighted(run.operator_weight)
-        mass_ratio = diffusion.mass / domain.mass
-        rows = mobility * run.diffusion_factor * diffusion.global_rows()
-        for form in self._matrices[state]:
-            matrix = dolfinx.fem.assemble_matrix(form)
-            matrix.scatter_reverse()
-            stiffness, halo = reordered_rows(domain.comm, matrix, domain.dofs)
-            rows = rows + _scaled(mass_ratio, replace(diffusion, stiffness=stiffness, halo=halo).global_rows())
-        whole = diffusion.with_global_rows(rows)
-        source = free * (-load / domain.mass - whole.apply(boundary_values))
-        has_source = largest(domain.comm, np.abs(source)) > 0
-        if not (size := largest(domain.comm, np.abs(rows.data))) and not has_source:
-            return None
-
-        between_free = _scaled(free, whole.stiffness) @ scipy.sparse.diags_array(whole.halo.extend(free))
-        rows = replace(whole, stiffness=scipy.sparse.csr_array(between_free)).global_rows()
-        transposed = whole.transposed_rows(rows)
-        symmetric, skew = whole.with_global_rows((rows + transposed) / 2), abs(rows - transposed).sum(axis=1) / 2
-        if largest(domain.comm, skew) <= _SYMMETRY * size:
-            return FormOperator(symmetric, symmetric, symmetric, source if has_source else None)
-        # On an even 1D grid the sum of a row's skew entries is b, and the diagonal is 2D/h.
-        diagonal = np.maximum(symmetric.stiffness.diagonal() * whole.mass, TINY**0.5)
-        rate = largest(domain.comm, 2 * skew**2 / diagonal)
-        forward, adjoint = whole.with_global_rows(rows), whole.with_global_rows(transposed)
-        return FormOperator(forward, adjoint, symmetric, source if has_source else None, rate)
+    def terms(self, run: Run) -> list[LinearTerms]:
+        space, terms = self._forms.space, []
+        self._forms.load(run)
+        for forms, load in zip(self._matrices, space.view(self._loads.assembled()), strict=True):
+            rows = scipy.sparse.csr_array((len(space.domain.mass), space.domain.size))
+            for form in forms:
+                matrix = dolfinx.fem.assemble_matrix(form)
+                matrix.scatter_reverse()
+                stiffness, halo = reordered_rows(space.domain.comm, matrix, space.domain.dofs)
+                rows = rows + replace(run.laplacian, stiffness=stiffness, halo=halo).global_rows()
+            terms.append(LinearTerms(rows, space.to_nodes(load)))
+        return terms
 
 
-def _scaled(factors: Array, rows: scipy.sparse.csr_array) -> scipy.sparse.csr_array:
-    csr = (rows.data * np.repeat(factors, np.diff(rows.indptr)), rows.indices, rows.indptr)
-    return scipy.sparse.csr_array(csr, shape=rows.shape)
+def form_operators(system: System, run: Run, terms: Sequence[LinearTerms]) -> dict[int, FormOperator]:
+    """Join the assembled terms with the run's diffusion and the Dirichlet values, for each state. Collective."""
+    mass = run.laplacian.mass
+    values, zeros = {**run.values, **values_at(0.0, None)}, np.zeros((system.size, len(mass)))
+    is_fixed, boundary_values = (evaluate(system, name, values, zeros) for name in ("is fixed", "boundary values"))
+    diffusion = run.laplacian if run.operator_weight is None else run.laplacian.weighted(run.operator_weight)
+    operators = {}
+    for state, (rows, load) in enumerate(terms):
+        rows = scaled_rows(diffusion.mass / mass, rows)
+        rows = rows + system.mobility[state] * run.diffusion_factor * diffusion.global_rows()
+        whole, is_free = diffusion.with_global_rows(rows), 1 - is_fixed[state]
+        operators[state] = _between_free(whole, is_free, -load / mass - whole.apply(boundary_values[state]))
+    return operators
+
+
+def _between_free(whole: Laplacian, is_free: Array, source: Array) -> FormOperator:
+    """Give the operator without the rows and the columns of the nodes that are held fixed."""
+    comm, kept = whole.comm, scaled_rows(is_free, whole.stiffness)
+    kept.data *= whole.halo.extend(is_free)[kept.indices]
+    rows = replace(whole, stiffness=kept).global_rows()
+    transposed = whole.transposed_rows(rows)
+    symmetric, skew = whole.with_global_rows((rows + transposed) / 2), abs(rows - transposed).sum(axis=1) / 2
+    given = is_free * source if largest(comm, np.abs(is_free * source)) > 0 else None
+    if largest(comm, skew) <= _SYMMETRY * max(largest(comm, np.abs(rows.data)), 0.0):
+        return FormOperator(symmetric, symmetric, symmetric, given, is_free)
+    # On an even 1D grid the sum of a row's skew entries is b, and the diagonal is 2D/h.
+    damping = np.maximum(symmetric.stiffness.diagonal() * whole.mass, TINY**0.5)
+    forward, adjoint = whole.with_global_rows(rows), whole.with_global_rows(transposed)
+    return FormOperator(forward, adjoint, symmetric, given, is_free, largest(comm, 2 * skew**2 / damping))

@@ -1,5 +1,7 @@
 /* The rows of a term for a line of runs, each in a lane. Every entry of 2X is read once for all of them, and nothing is
  * gathered. Runs may differ in their weights, and in a term on the diagonal. All stencils are even.
+ *
+ * If the runs are UNLIKE, each entry has a value for each lane, and all rows are irregular.
  */
 
 enum { LANES = LINE };
@@ -43,7 +45,8 @@ APART void stencil_rows(const Stencil *stencil, const int *offsets, const real *
     }
 }
 
-#define ADD_ENTRY(k) EACH(p, PARTS) sum[p] += values[k] * AT(t.newer + LINE * (long)columns[k] + p * WIDTH)
+#define VALUE(k) (UNLIKE ? AT(values + LINE * (k) + p * WIDTH) : ALL(values[k]))
+#define ADD_ENTRY(k) EACH(p, PARTS) sum[p] += VALUE(k) * AT(t.newer + LINE * (long)columns[k] + p * WIDTH)
 
 APART void irregular_rows(const Irregular *irregular, long first, long end, const Term *term) {
     const Term t = *term;

@@ -54,6 +54,16 @@ def for_many_runs(matrix: Any, dtype: np.dtype, lanes: int) -> Storage:
     return Storage(_as_ints(chunks, np.argsort(distances), stencils, offsets, gaps), values.astype(dtype), irregular)
 
 
+def for_unlike_runs(pattern: Any, values: Array, dtype: np.dtype) -> Storage:
+    """Store matrices whose `values` have a row for each entry of the `pattern` and a column for each lane."""
+    length, distances = _chunks(pattern, _LEAST_CHUNK // values.shape[1])
+    rows, none = np.arange(pattern.shape[0]), np.empty(0, np.int64)
+    chunks, lines = _chunk_table(len(rows), length, distances, none, rows, none), aligned(values.size, dtype)
+    lines[:] = values.ravel()
+    irregular = (*_as_ints(rows, pattern.indptr, pattern.indices), lines)
+    return Storage(_as_ints(chunks, np.argsort(distances), none, none, none), np.empty(0, dtype), irregular)
+
+
 def _chunks(rows: Any, least: int) -> tuple[int, Indices]:
     """The rows in a chunk; and each chunk's distance from those that refer to ghosts."""
     count, entries = rows.shape[0], rows.tocoo()

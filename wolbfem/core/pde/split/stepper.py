@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,10 +10,12 @@ from wolbfem.core.pde.equation import Equation, Run, step_values
 from wolbfem.core.pde.pointwise import Pointwise
 from wolbfem.core.pde.schedule import Step, credit_dates
 from wolbfem.core.pde.split.chebyshev import ProductBasis, lane_count
-from wolbfem.core.pde.split.diffusion import Diffusion, Propagator, by_weight
+from wolbfem.core.pde.split.conductance import Conductances
+from wolbfem.core.pde.split.diffusion import Diffusion, Propagator
 from wolbfem.core.pde.split.reaction import Reaction, Substeps
 from wolbfem.core.pde.split.stages import Stage, split_stages
 from wolbfem.core.pde.stepper import (
+    CONDUCTANCE,
     DIFFUSION_FACTOR,
     OPERATOR_WEIGHT,
     AssembledIntegral,
@@ -37,6 +39,7 @@ class StateOperator:
     diffusion: Diffusion
     factors: Sequence[float]
     basis: ProductBasis | None  # for a line of runs
+    conductances: Conductances | None = None  # for one run, if derivatives by them are wanted
 
 
 @dataclass(frozen=True)
@@ -153,26 +156,37 @@ class SplitStepper(Stepper):
     def _make_propagators(self, length: float, nominal: float, is_rough: bool, derivative: int) -> Propagators:
         propagators = []
         for operator in self._operators:
-            factors = (*operator.factors, *[operator.factors[0]] * self._spare_lanes)
+            factors = (*operator.factors, *[operator.factors[0]] * (self.shape[-1] - len(operator.factors)))
             propagator = operator.diffusion.propagator(length, nominal, is_rough, factors, operator.basis, derivative)
             propagators.append((operator.state, propagator))
         return propagators
 
     def _differentiate_diffusion(self, step: Step, propagators: Propagators, q: Array, y: Array, sums: Sums) -> None:
-        """Add the derivatives by the step's length, which D multiplies, and by the operator's weight."""
-        if step.start_slope or step.end_slope or DIFFUSION_FACTOR in self.by:
-            by_length = np.zeros_like(y[0])
-            for state, derivative in self._propagators_over(step, derivative=1):
+        """Add the derivatives by the step's length, and by the run's diffusion operator."""
+        # Where diffusion is the whole operator, a factor on it is one on the step's length.
+        scales_time = DIFFUSION_FACTOR in self.by and not self.system.has_form_operator
+        if step.start_slope or step.end_slope or scales_time:
+            by_length, derivatives = np.zeros_like(y[0]), self._propagators_over(step, derivative=1)
+            for (state, propagator), (_, derivative) in zip(propagators, derivatives, strict=True):
                 rate = y[state].copy()
+                if propagator.repeats > 1:  # the substeps commute, so the last one can stand for all
+                    replace(propagator, repeats=propagator.repeats - 1)(rate)
                 derivative(rate)
                 by_length += rate * q[state] * self.measure
             credit_dates(sums.dates, step, -by_length.sum(axis=0), by_length.sum(axis=0))
-            if DIFFUSION_FACTOR in self.by:
-                sums.parameters[DIFFUSION_FACTOR] += by_length * step.length / self._factors
-        if OPERATOR_WEIGHT in self.by and (weight := self.runs[0].operator_weight) is not None:
-            for state, propagator in propagators:
-                derivative = by_weight(self.runs[0].laplacian, weight, propagator, q[state, :, 0], y[state, :, 0])
-                sums.parameters[OPERATOR_WEIGHT][:, 0] += derivative
+            if scales_time:
+                sums.parameters[DIFFUSION_FACTOR] += by_length * (step.length / self._factors)
+        for operator, (state, propagator) in zip(self._operators, propagators, strict=True):
+            if operator.conductances:
+                by_conductance, by_weight = operator.conductances.derivatives(
+                    propagator, q[state, :, 0], y[state, :, 0]
+                )
+                if CONDUCTANCE in self.by:
+                    sums.parameters[CONDUCTANCE][:, 0] += by_conductance
+                if DIFFUSION_FACTOR in self.by and not scales_time:
+                    sums.parameters[DIFFUSION_FACTOR][:, 0] += by_conductance / self._factors
+                if OPERATOR_WEIGHT in self.by and (weight := self.runs[0].operator_weight) is not None:
+                    sums.parameters[OPERATOR_WEIGHT][:, 0] += by_weight / weight
 
 
 def _propagate_back(propagators: Propagators, q: Array) -> None:
