@@ -23,14 +23,14 @@ dependencies:
   - pyogrio>=0.13
   - pyproj>=3.6
   - python-dateutil>=2.9
-  - pyvista>=0.49.3
+  - pyvista>=0.48
   - rasterio>=1.4
   - rich>=13
   - scipy>=1.12
   - setuptools>=69
   - shapely>=2.1
   - threadpoolctl>=3.2
-  - typer>=0.29.5
+  - typer>=0.27
   - pip
   - pip:
       - checkpoint-schedules>=1.0.4
