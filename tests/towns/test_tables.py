@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from wolbfem import InputError
 from wolbfem.scenario.schema import TrapsSection
 from wolbfem.towns.tables.release_log import read_release_log
-from wolbfem.towns.tables.traps import read_traps
+from wolbfem.towns.tables.traps import read_trap_places, read_traps
 
 TRAPS = """date,trap,x,y,tested,infected
 2027-03-02,007,1150.5,850,12,3
@@ -189,3 +189,15 @@ def test_any_damage_gives_sound_counts_or_our_error(tmp_path, at, lost, inserted
         traps = read(read_traps, tmp_path, TRAPS.encode()[:at] + inserted + TRAPS.encode()[at + lost :])
         assert (traps.infected <= traps.tested).all()
         assert np.isfinite([*traps.times, *traps.places.coordinates.ravel()]).all()
+
+
+@pytest.mark.parametrize(
+    ("last_row", "is_a_place"),
+    [("Total,400,60", False), ("TOTAL,2,", False), ("Jumlah,200,30", False), (",400,60", False), ("Total,150,9", True)],
+)
+def test_a_total_is_no_place_but_a_place_may_have_that_name(tmp_path, last_row, is_a_place):
+    (tmp_path / "places.csv").write_text(f"trap,x,y\nA,100,20\nB,300,40\n{last_row}\n")
+    given = scenario(traps__places=tmp_path / "places.csv")
+    places = read_trap_places(given.traps, given.limits, prefer_degrees=False)
+    assert places.names == ("A", "B", "Total")[: 2 + is_a_place]
+    assert any("with a total" in note for note in places.notes) != is_a_place

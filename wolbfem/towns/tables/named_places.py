@@ -13,6 +13,7 @@ from wolbfem.support.errors import InputError
 from wolbfem.towns.tables.places import Places, place_columns, read_places
 from wolbfem.towns.tables.reader import read_table
 from wolbfem.towns.tables.table import Table, blaming
+from wolbfem.towns.tables.totals import skip_totals_of_places
 
 
 @dataclass(frozen=True)
@@ -51,6 +52,7 @@ def read_named_places(
         table = read_table(file, (name_columns, PLACE_COLUMNS), limits.table_size, shared)
         column, where = str(table.find(*name_columns)), place_columns(table, prefer_degrees)
         table.skip(np.all([table.blanks(name) for name in where], axis=0), "with no place")
+        skip_totals_of_places(table, column, where)
         names, places = read_names(table, column), read_places(table, where)
         first: dict[str, int] = {}
         for index, (row, name) in enumerate(zip(table.rows, names, strict=True)):

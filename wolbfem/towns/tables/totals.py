@@ -12,6 +12,7 @@ from wolbfem.towns.tables.times import is_time, time_column
 
 # In any other language a total is known by its sum.
 _LABEL = re.compile(r"\b((sub)?totale?s?|sum|s[ou]mm?[ae]|jumlah|tổng|итого|всего)\b|合计|總計|รวม", re.IGNORECASE)
+_NUMBER = re.compile(r"[-+]?\d+(\.\d*)?([eE][-+]?\d+)?")
 
 
 def skip_totals(table: Table, counts: Sequence[str], where: Sequence[str]) -> None:
@@ -34,6 +35,23 @@ def skip_totals(table: Table, counts: Sequence[str], where: Sequence[str]) -> No
     for row in table.rows[is_total & ~adds_up & np.isfinite(values).all(axis=1)]:
         table.notes.append(f"the total in row {row} is not the sum of the rows that were read; check them.")
     table.skip(is_total, "with a total", with_faults=True)
+
+
+def skip_totals_of_places(table: Table, name_column: str, where: Sequence[str]) -> None:
+    """Skip the rows of a table of places that are labelled as totals, or not at all, and hold sums or means.
+
+    The label alone is not enough, since a trap may stand at a filling station of that name.
+    """
+    is_labelled = _is_label(table.cells(name_column))
+    is_suspect = is_labelled | table.blanks(name_column)
+    if not is_suspect.any() or is_suspect.all():
+        return
+    texts = [[str(cell).replace(",", ".") for cell in table.cells(name)] for name in where]
+    values = np.array([[float(text) if _NUMBER.fullmatch(text) else np.nan for text in column] for column in texts]).T
+    is_mean = np.isclose(values, values[~is_suspect].mean(axis=0), rtol=1e-9).all(axis=1)
+    lacks_place = np.any([[not re.search(r"\d", text) for text in column] for column in texts], axis=0)
+    is_total = _adds_up(values, is_suspect, is_labelled) | is_labelled & (is_mean | lacks_place)
+    table.skip(is_total, "with a total")
 
 
 def _is_label(cells: Sequence[object]) -> Mask:
