@@ -7,11 +7,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from wolbfem.core.mesh.domain import Domain
+from wolbfem.core.mesh.probes import locate
 from wolbfem.problem.coefficients import Coefficients
 from wolbfem.problem.discretization import Dates, Discretization
 from wolbfem.problem.hierarchy import MeshHierarchy
 from wolbfem.problem.logged import total_density
-from wolbfem.problem.mesh_fields import MeshFields
 from wolbfem.problem.time_steps import step_for_draw, with_release_steps
 from wolbfem.support.arrays import Array, Indices
 from wolbfem.support.log import progress
@@ -38,6 +38,7 @@ class Sample:
     spread: Array  # (draws, times): the mean infected share, last at the horizon
     protected: Array  # at each node, the share of the draws in which it is over half infected at the horizon
     detail: Detail | None = None
+    at_points: Array | None = None  # (draws, observed times, points): the infected share, before any release then
 
     @property
     def infected(self) -> Array:
@@ -53,16 +54,18 @@ def sample_outcomes(
     times: Sequence[float] = (),
     single_precision: bool = False,
     in_detail: bool = False,
+    points: Array | None = None,
 ) -> list[Sample]:
     """A sample for each plan. Its spread is at the `times`, and then at the horizon. Collective.
 
+    Any `points`, of the shape (n, 3), are read at the discretisation's `timing.observed_times`.
     The chunks and their time steps follow from the draws alone, so the answer does not depend on the ranks.
     """
     chunks = _chunks(hierarchy, draws)
     with hierarchy.teams_on(discretization, len(chunks)) as (ours, teams):
         team_plans = [teams.to_team(plan) for plan in plans]
         our_chunks = chunks[teams.number :: teams.count]
-        tallies = [_Tally(ours.fields, len(draws), times, in_detail) for _ in plans]
+        tallies = [_Tally(ours, len(draws), times, in_detail, points) for _ in plans]
         with teams.working():
             for done, chunk in enumerate(our_chunks):
                 progress(done, len(our_chunks), f"{len(plans)} plan(s) under {len(draws)} draws")
@@ -75,7 +78,7 @@ def sample_outcomes(
 def sample_of_sets(discretization: Discretization, dates: Dates, plan: Array, times: Sequence[float]) -> Sample:
     """A sample in detail, in which the parameter sets take the place of draws. Collective."""
     fields = discretization.fields
-    tally = _Tally(fields, len(fields.sets), times, in_detail=True)
+    tally = _Tally(discretization, len(fields.sets), times, in_detail=True)
     tally.add(np.arange(len(fields.sets)), replace(discretization, runs=fields.sets), dates, plan)
     return tally.sample(Teams(fields.comm))
 
@@ -111,10 +114,20 @@ def _resolving(group: Discretization, plan: Array) -> Discretization:
 class _Tally:
     """One team's part of a plan's sample. Maps are added up as they come, so that no draw's need be kept."""
 
-    def __init__(self, fields: MeshFields, draw_count: int, times: Sequence[float], in_detail: bool) -> None:
+    def __init__(
+        self,
+        ours: Discretization,
+        draw_count: int,
+        times: Sequence[float],
+        in_detail: bool,
+        points: Array | None = None,
+    ) -> None:
+        fields = ours.fields
         self._fields, self._times, self._in_detail = fields, times, in_detail
         self._objectives, self._spread = np.zeros(draw_count), np.zeros((draw_count, len(times) + 1))
         self._protected = np.zeros(len(fields.weight))
+        self._to_points = None if points is None else locate(fields.domain, points, fields.barriers).matrix
+        self._at_points = np.zeros((draw_count, len(ours.timing.observed_times), 0 if points is None else len(points)))
         if in_detail:
             self._map_sums = np.zeros((len(times) + 1, len(fields.weight)))
             self._by_zone = np.zeros((draw_count, len(fields.domain.zones)))
@@ -125,7 +138,8 @@ class _Tally:
         """Solves the group's runs, which are the draws of these `numbers`."""
         fields, schedule = self._fields, group.schedule(dates)
         frame_of_time = np.array([*map(schedule.frame_after, self._times), schedule.horizon_frame])
-        frames, column_of_time = np.unique(frame_of_time, return_inverse=True)
+        observed_frames = np.array([*map(schedule.frame_before, group.timing.observed_times)], dtype=int)
+        frames = np.union1d(frame_of_time, observed_frames)
         frames_in_turn = itertools.cycle(frames)
         zone_count = self._by_zone.shape[1] if self._in_detail else 0
 
@@ -138,13 +152,15 @@ class _Tally:
                 self._protected += (shares > _PROTECTED).sum(axis=0)
                 if zone_count:
                     by_zone = _zone_means(fields.domain, shares)
-            return np.column_stack([fields.weighted_mean(shares), by_zone])
+            at_points = shares[:, :0] if self._to_points is None else reduced(fields.comm, shares @ self._to_points.T)
+            return np.column_stack([fields.weighted_mean(shares), by_zone, at_points])
 
         evaluator = group.evaluator(group.runs, schedule, single_precision)
         (self._objectives[numbers],), (means,) = evaluator.simulate([plan], frames.tolist(), observe)
-        self._spread[numbers] = means[:, column_of_time, 0]
+        self._spread[numbers] = means[:, frames.searchsorted(frame_of_time), 0]
+        self._at_points[numbers] = means[:, frames.searchsorted(observed_frames), 1 + zone_count :]
         if self._in_detail:
-            self._by_zone[numbers] = means[:, -1, 1:]
+            self._by_zone[numbers] = means[:, -1, 1 : 1 + zone_count]
 
     def sample(self, teams: Teams) -> Sample:
         """The sample that the parts of all the teams make up."""
@@ -152,7 +168,8 @@ class _Tally:
         if self._in_detail:
             detail = Detail(teams.summed(self._map_sums) / count, teams.total(self._by_zone))
         protected = teams.summed(self._protected[None])[0] / count
-        return Sample(teams.total(self._objectives), teams.total(self._spread), protected, detail)
+        objectives, spread, at_points = map(teams.total, (self._objectives, self._spread, self._at_points))
+        return Sample(objectives, spread, protected, detail, at_points)
 
 
 def _zone_means(domain: Domain, fields: Array) -> Array:

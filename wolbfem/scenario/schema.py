@@ -219,6 +219,11 @@ class TrapsSection(Section):
     noise: Annotated[str, v.choice("overdispersed", "binomial")] = key(
         "overdispersed", "`overdispersed` also lets places differ from the model in lasting ways; `binomial` does not."
     )
+    count: Annotated[int, v.whole(1, 500)] | None = key(
+        None, "The new traps that `place-traps` places. Those of `file` or `places` stay."
+    )
+    dates: Annotated[tuple[Moment, ...], v.Listed] = key((), "For `place-traps`: when all the traps will be emptied,")
+    catch: Annotated[int, v.whole(1, 100_000)] = key(10, "and how many mosquitoes are tested in each collection.")
 
 
 class OptimizerSection(Section):

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -68,34 +68,45 @@ def rounds_of(contents: Contents) -> list[Round]:
 
 
 def write_sheets(contents: Contents, folder: Path) -> None:
-    summary, maps, rounds = contents.summary, contents.maps, rounds_of(contents)
-    assert maps and maps.place
-    folder = folder / SHEETS
+    summary, rounds, folder = contents.summary, rounds_of(contents), folder / SHEETS
     folder.mkdir()
+    write_rounds(contents, rounds, folder, "sheet.html", summary["rounded_plan"]["spacing"], _label)
+    write_csv_files({"blank_log": list(_log_rows(summary, rounds))}, folder, _LOG_COLUMNS)
+    write_csv_files({"blank_traps": []}, folder, _TRAP_COLUMNS)
+
+
+def write_rounds(
+    contents: Contents,
+    rounds: list[Round],
+    folder: Path,
+    template: str,
+    spacing: float,
+    label: Callable[[Row], tuple[str, str]],
+) -> None:
+    """Write each round's sheet, GPX and KML. `label` gives a stop's name and description for a phone."""
+    summary, maps = contents.summary, contents.maps
+    assert maps and maps.place
     basemap, town = Basemap(maps), Canvas(Window.around(maps.mesh.points))
     to_metres = pyproj.Transformer.from_crs(4326, maps.place.crs, always_xy=True)
     borders = town.path(basemap.lines("borders", town.window, 10 * town.unit))  # for a map the size of a stamp
     for round_ in rounds:
         degrees = np.array([(stop["longitude"], stop["latitude"]) for stop in round_.stops])
         places = np.column_stack(to_metres.transform(*degrees.T))
-        parts = _pages(places, summary["rounded_plan"]["spacing"])
+        parts = _pages(places, spacing)
         pages = [_page(round_, places, part, unit, basemap, town) for part, unit in parts]
         common = {"round": round_, "rounds": len(rounds), "title": phrases.town_name(summary)}
         sheet = {"pages": pages, "town": town, "borders": borders, "name_size": _NAME_SIZE, "circle": _CIRCLE}
-        write_from_template("sheet.html", folder / f"{round_.stem}.html", **common, **sheet)
-        waypoints = list(map(_waypoint, round_.stops))
+        write_from_template(template, folder / f"{round_.stem}.html", **common, **sheet)
+        waypoints = [(*label(stop), f"{stop['longitude']:.6f}", f"{stop['latitude']:.6f}") for stop in round_.stops]
         for suffix in (".gpx", ".kml"):
             write_from_template(f"stops{suffix}", folder / f"{round_.stem}{suffix}", **common, waypoints=waypoints)
-    write_csv_files({"blank_log": list(_log_rows(summary, rounds))}, folder, _LOG_COLUMNS)
-    write_csv_files({"blank_traps": []}, folder, _TRAP_COLUMNS)
 
 
-def _waypoint(stop: Row) -> tuple[str, str, str, str]:
-    """Its name, description, longitude and latitude. A phone's map shows only the name, so that has the amount."""
+def _label(stop: Row) -> tuple[str, str]:
+    """Give a stop's name and description. A phone's map shows only the name, so that has the amount."""
     mosquitoes = phrases.counted(stop["mosquitoes"], "mosquito", "mosquitoes")
     amount = phrases.counted(stop["containers"], "container") if stop.get("containers") else mosquitoes
-    place = f"{stop['longitude']:.6f}", f"{stop['latitude']:.6f}"
-    return f"{stop['stop']}: {amount}", f"{mosquitoes}, in {stop['neighbourhood']}", *place
+    return f"{stop['stop']}: {amount}", f"{mosquitoes}, in {stop['neighbourhood']}"
 
 
 def _log_rows(summary: Summary, rounds: list[Round]) -> Iterator[Row]:
