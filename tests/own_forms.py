@@ -1,4 +1,4 @@
-"""Models whose forms the split scheme cannot take."""
+"""Models with forms of their own."""
 
 import ufl
 

@@ -44,7 +44,7 @@ def fit(
     settings = checked_settings(scenario, "fit", model)
 
     def work(clock: Clock) -> Result:
-        return _run_fit(open_inputs(scenario, model, comm), clock)
+        return _run_fit(open_inputs(scenario, model, comm, is_fit=True), clock)
 
     return run_command("fit", work, comm, Output(output, overwrite), settings.optimizer)
 

@@ -146,6 +146,7 @@ def _method_facts(inputs: Inputs, inference: Inference) -> dict[str, Any]:
         },
         "step": discretization.time_steps.step,
         "scheme": inputs.hierarchy.numerics.scheme,
+        "scheme_reason": inputs.hierarchy.numerics.scheme_reason,
     }
     if logged:
         facts["logged"] = {"released": float(logged.released.sum()), "dates": len(dates), "last": dates[-1]}

@@ -17,9 +17,9 @@ from wolbfem.commands.priors import open_uncertainty
 from wolbfem.core.control.risk import risk_measure
 from wolbfem.core.pde.equation import Modulation
 from wolbfem.core.pde.schedule import Timing
-from wolbfem.problem.accuracy import with_sound_scheme
 from wolbfem.problem.definition import ControlProblem, Numerics, ParameterSet, ReleaseLimits
-from wolbfem.problem.hierarchy import MeshHierarchy, needs_weak_scheme
+from wolbfem.problem.hierarchy import MeshHierarchy
+from wolbfem.problem.method import with_method
 from wolbfem.problem.source import Source, open_source
 from wolbfem.problem.uncertainty import Uncertainty
 from wolbfem.results.result import Result
@@ -81,6 +81,7 @@ def open_inputs(
     plan: Result | None = None,
     *,
     is_start: bool = False,
+    is_fit: bool = False,
     linear_cost: bool = False,
 ) -> Inputs:
     """`plan` is the release to run. With `is_start`, it or `release.density` is only a start for the optimiser."""
@@ -106,7 +107,7 @@ def open_inputs(
     uncertainty, middle_values = open_uncertainty(settings, model, source, comm, notes)
     sets = _parameter_sets(settings, model, middle_values)
     varying = {name for each in sets for name, value in each.values.items() if not isinstance(value, float)}
-    varying |= {unknown.name for unknown in uncertainty.unknowns if unknown.patches} if uncertainty else set()
+    varying |= {u.parameter for u in uncertainty.unknowns if u.patches} if uncertainty else set()
     uniform, is_seasonal = sets[0].values.keys() - varying, any(parameters.season for parameters in sets)
     with shared_failure(comm):
         system = system_of(settings.model.kind, model, source, uniform, linear_cost, is_seasonal)
@@ -126,8 +127,7 @@ def open_inputs(
         logged,
         settings.release.log_radius,
     )
-    hierarchy = MeshHierarchy(problem, _numerics(settings, system), comm)
-    hierarchy = with_sound_scheme(hierarchy, settings.solver.scheme, notes)
+    hierarchy = with_method(MeshHierarchy(problem, _numerics(settings), comm), settings.solver.scheme, notes, is_fit)
     return Inputs(stated, settings, model, hierarchy, input_files(stated, source), notes)
 
 
@@ -181,18 +181,13 @@ def _release_limits(release: ReleaseSection, horizon: float) -> ReleaseLimits:
     )
 
 
-def _numerics(settings: Settings, system: ModelSystem) -> Numerics:
-    solver, limits, is_own_form = settings.solver, settings.limits, needs_weak_scheme(system)
-    if is_own_form and solver.scheme == "split":
-        raise InputError(
-            'solver.scheme: the split scheme would ignore this model\'s `form`; leave the key out, or set it to "weak"'
-        )
+def _numerics(settings: Settings) -> Numerics:
+    solver, limits = settings.solver, settings.limits
     return Numerics(
         mesh_size=settings.domain.mesh_size,
         step=settings.time.step,
         max_nodes=limits.nodes,
         max_steps=limits.steps,
-        scheme=solver.scheme or ("weak" if is_own_form or solver.degree > 1 else "split"),
         degree=solver.degree,
         diffusion_method=solver.diffusion,
         petsc_options=solver.petsc_options,

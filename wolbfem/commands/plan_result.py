@@ -164,6 +164,7 @@ def _resolution_facts(inputs: Inputs, discretization: Discretization, schedule: 
         "step": step,
         "steps": schedule.step_count,
         "scheme": inputs.hierarchy.numerics.scheme,
+        "scheme_reason": inputs.hierarchy.numerics.scheme_reason,
         "diffusion_method": discretization.scheme.diffusion_method(discretization.equation, run, step),
         "objective_since": schedule.timing.since,
         "upper_equilibrium": upper_equilibrium(discretization, run),

@@ -11,7 +11,7 @@ from wolbfem.problem.discretization import Discretization, PlanOn
 from wolbfem.problem.hierarchy import MeshHierarchy, Peak, Resolution
 from wolbfem.problem.mesh_fields import MeshFields
 from wolbfem.problem.mesh_sizes import typical_cell_size
-from wolbfem.problem.time_steps import choose_time_steps
+from wolbfem.problem.method import splitting_stalls
 from wolbfem.support.log import Notes, log, progress
 
 _ACCURACY = 0.0015  # the error in J allowed to the default mesh, and to the default step
@@ -22,7 +22,6 @@ _MOST_REFINED_NODES = {1: 100_000, 2: 300_000, 3: 600_000}  # past these a run n
 _WORTH_REFINING = 0.9  # a factor nearer 1 than this gains too little
 _MARGIN = 1.2  # on the estimate, so that one refinement is mostly enough
 _MOST_HALF_OCTAVES = 4  # in one refinement: an estimate that asks for more is not yet to be trusted
-_LONGEST_SPLIT_STEP = 0.5  # in a fast mode's time scale, so that the doubled step of an estimate still resolves it
 _ALL_INFECTED = 1e-5  # of J without infection: below it, the digits of J no longer matter
 
 
@@ -36,33 +35,6 @@ class Errors:
 
 def densest(plan_on: PlanOn) -> Peak:
     return lambda fields: np.asarray(plan_on(fields).max(axis=0))
-
-
-def with_sound_scheme(hierarchy: MeshHierarchy, chosen: str | None, notes: Notes) -> MeshHierarchy:
-    """Takes the weak scheme where splitting would be wrong, unless the user has `chosen` the split one. Collective."""
-    if not _splitting_stalls(hierarchy):
-        return hierarchy
-    cause = (
-        "The model is stiff and its states diffuse unequally, so splitting has an error that shorter steps hardly cut"
-    )
-    if chosen == "split":
-        notes.add(f'{cause}. J may be far off: leave out solver.scheme = "split".')
-        return hierarchy
-    if hierarchy.numerics.scheme == "split":
-        notes.add(f"{cause}. The weak scheme is used instead, which takes longer.")
-    return hierarchy.with_weak_scheme()
-
-
-def _splitting_stalls(hierarchy: MeshHierarchy, step_factor: float = 1.0) -> bool:
-    """A fast reaction ties states together, and a step of unequal diffusion alone pulls them apart. Until the step
-    resolves that reaction, the error then stays on a plateau, where Richardson's estimate sees none.
-    """
-    system, timing = hierarchy.problem.system, hierarchy.problem.timing
-    if not system.stiff or len(set(system.model.mobility)) <= 1:
-        return False
-    runs = hierarchy.fields().sets
-    step = choose_time_steps(runs, False, np.zeros(1), timing, hierarchy.numerics, step_factor, True).step
-    return step * max(run.scales.fast_rate for run in runs) > _LONGEST_SPLIT_STEP
 
 
 def estimate_errors(
@@ -82,8 +54,8 @@ def estimate_errors(
     size_of_j = abs(fine) + _ALL_INFECTED * hierarchy.fields(resolution.mesh).wild_cost
     divisor = 3 * size_of_j or 1.0
     step_error = abs(with_longer_steps - fine) / divisor
-    if hierarchy.numerics.scheme == "split" and _splitting_stalls(hierarchy, resolution.step):
-        step_error = max(step_error, 3 * abs(value(resolution, hierarchy.with_weak_scheme()) - fine) / divisor)
+    if hierarchy.numerics.scheme == "split" and splitting_stalls(hierarchy, resolution.step):
+        step_error = max(step_error, 3 * abs(value(resolution, hierarchy.with_scheme("weak")) - fine) / divisor)
     if not with_mesh:
         return Errors(None, step_error)
     with_larger_cells = value(replace(longer, mesh=2 * resolution.mesh))

@@ -10,7 +10,7 @@ from wolbfem.problem.coefficients import Coefficients
 from wolbfem.problem.discretization import Discretization
 from wolbfem.support.arrays import Array
 from wolbfem.support.parallel import largest
-from wolbfem.wolbachia.model import has_own
+from wolbfem.wolbachia.system import ModelSystem
 
 _TIMES = np.array([0.0, 0.23, 0.41, 0.67, 0.89])  # of the horizon; uneven, so that no periodic wind is calm at all
 _SHARE = 0.5  # infected, as in the middle of a front
@@ -19,9 +19,9 @@ _MOST_TRAVEL = 1.0  # in one step, in front lengths: past this a front is carrie
 
 
 def convection_notes(discretization: Discretization, degree: int) -> list[str]:
-    """Collective."""
+    """Give notes if the cells or the steps are too long for the convection. Collective."""
     system, nodes = discretization.system, discretization.fields.nodes
-    if not has_own(system.model, "form"):
+    if not (isinstance(system, ModelSystem) and system.has_form_operator):
         return []
     spacing = nodes.mass ** (1 / nodes.dimension) / degree
     mobility = np.array([each or 1.0 for each in system.model.mobility or [1]])[:, None]
@@ -46,13 +46,11 @@ def convection_notes(discretization: Discretization, degree: int) -> list[str]:
 
 
 def _speeds(discretization: Discretization, run: Coefficients) -> Array:
-    """The largest over time, (states, nodes). An uneven capacity drifts the state too, but without ripples."""
-    from wolbfem.core.pde.weak.scheme import WeakScheme
-
+    """Give the largest speeds over time, (states, nodes). The drift by an uneven capacity makes no ripples."""
     scheme, capacity, step = discretization.scheme, run.values["capacity"], discretization.time_steps.step
-    assert isinstance(scheme, WeakScheme)
     even = replace(
         run,
+        operator_weight=None,
         values={
             **run.values,
             "capacity": 0 * capacity + largest(run.laplacian.comm, capacity),

@@ -44,12 +44,13 @@ class Numerics:
     step: float | None
     max_nodes: int
     max_steps: int
-    scheme: str
     degree: int
     diffusion_method: str
     petsc_options: Mapping[str, Any]
     memory_limit: float
     max_draws: int | None  # that an optimiser sees: None leaves it to the problem's size, and 0 gives the middle values
+    scheme: str = "split"  # `method.py` chooses it, and says why
+    scheme_reason: str = ""
 
 
 @dataclass(frozen=True)

@@ -22,8 +22,6 @@ from wolbfem.support.arrays import Array
 from wolbfem.support.log import Notes
 from wolbfem.support.parallel import SELF, Comm, shared_failure
 from wolbfem.support.teams import Teams
-from wolbfem.wolbachia.model import has_own
-from wolbfem.wolbachia.system import ModelSystem
 
 Peak = Callable[[MeshFields], Array]  # the densest release that the time steps must resolve, on any mesh
 _FIRST_DRAWS = 16  # as many as are solved side by side in single precision, and enough to tell basins apart
@@ -43,18 +41,12 @@ class Resolution:
     draws: int = 0
 
 
-def needs_weak_scheme(system: ModelSystem) -> bool:
-    return has_own(system.model, "form") or system.has_form_operator
-
-
 class MeshHierarchy:
     """Every method is collective."""
 
     def __init__(self, problem: ControlProblem, numerics: Numerics, comm: Comm) -> None:
         self.problem, self.numerics, self.comm = problem, numerics, comm
-        # Where both schemes solve the same equations, the search takes the far cheaper one.
-        search_scheme = "weak" if needs_weak_scheme(problem.system) else "split"
-        self._search_numerics = replace(numerics, scheme=search_scheme, degree=1)
+        self._search_numerics = replace(numerics, degree=1)
         self._fields: dict[tuple[int, float], MeshFields] = {}
         self.mesh_size, self._search_size = choose_mesh_sizes(problem, numerics.mesh_size, self._pilot)
 
@@ -70,11 +62,11 @@ class MeshHierarchy:
         other.numerics = replace(self.numerics, max_draws=0)
         return other
 
-    def with_weak_scheme(self) -> "MeshHierarchy":
-        """On the same meshes, by the weak scheme, in the search too."""
+    def with_scheme(self, scheme: str, reason: str = "", search_scheme: str | None = None) -> "MeshHierarchy":
+        """Give the problem on the same meshes by this scheme, which by default serves the search too."""
         other = copy.copy(self)
-        other.numerics = replace(self.numerics, scheme="weak")
-        other._search_numerics = replace(self._search_numerics, scheme="weak")
+        other.numerics = replace(self.numerics, scheme=scheme, scheme_reason=reason)
+        other._search_numerics = replace(self._search_numerics, scheme=search_scheme or scheme)
         return other
 
     def fields(self, coarsening: float = 1.0, comm: Comm | None = None) -> MeshFields:

@@ -1,6 +1,6 @@
 """Any number of runs on one mesh. The scheme groups them, and solves each group side by side."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Protocol
 
@@ -10,6 +10,7 @@ from wolbfem.core.pde.equation import Equation, Run
 from wolbfem.core.pde.evolution import Evolution, Gradient
 from wolbfem.core.pde.functional import Functional
 from wolbfem.core.pde.stepper import Stepper, Task
+from wolbfem.core.pde.system import System
 from wolbfem.core.pde.tape import Tape
 from wolbfem.support.arrays import Array
 
@@ -31,6 +32,10 @@ class Scheme(Protocol):
 
     def diffusion_method(self, equation: Equation, run: Run, step: float) -> str:
         """Name the method for the linear operator, as a summary gives it."""
+        ...
+
+    def convection_speeds(self, system: System, run: Run, step_values: Mapping[str, float]) -> Array:
+        """Give the speed at which the form carries each state past each node."""
         ...
 
 

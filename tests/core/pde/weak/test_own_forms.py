@@ -31,10 +31,8 @@ def test_the_scheme_follows_the_model_and_the_degree():
         return summary["scheme"], pytest.approx(summary["objective"], rel=0.01)
 
     value = wolbfem.simulate(SMALL).objective
-    assert run(Older()) == ("split", value)
-    assert run(Older(), solver__scheme="weak") == run(Windy()) == run(solver__degree=2) == ("weak", value)
-    with pytest.raises(InputError, match=r"solver\.scheme.*ignore"):
-        run(Windy(), solver__scheme="split")
+    assert run(Older()) == run(Windy()) == ("split", value)
+    assert run(Windy(), solver__scheme="weak") == run(solver__degree=2) == ("weak", value)
 
 
 @pytest.mark.parametrize(
@@ -46,7 +44,7 @@ def test_the_scheme_follows_the_model_and_the_degree():
         (with_term(lambda y, v, c: y[0].dx(1) * v[0] * ufl.dx), "fails in 1D"),
         (with_term(lambda y, v, c: y[0] * v[0], default=False), "must return a UFL form"),
         (with_term(lambda y, v, c: ufl.jump(y[0]) * ufl.avg(v[0]) * ufl.dS), "only dx and ds"),
-        (with_term(lambda y, v, c: y[0] * v[0] * ufl.dx, default=False), "barrier.*permeability"),
+        (with_term(lambda y, v, c: y[0].dx(0) * v[0].dx(0) * ufl.dx, default=False), "barrier.*permeability"),
         (with_term(lambda y, v, c: y[0].dx(0) * v[0].dx(0) * ufl.dx), "barrier.*permeability"),
     ],
 )
