@@ -70,7 +70,7 @@ def test_gradients_pass_the_taylor_test(dimension, model, changes, uncertainty):
         time={"horizon": 10},
         uncertainty=uncertainty,
     )
-    hierarchy, rows = open_inputs(scenario.replace(changes), model, SELF).hierarchy, observed(dimension)
+    hierarchy, rows = open_inputs(scenario.replace(changes), model, SELF, is_fit=True).hierarchy, observed(dimension)
     fields, prior = hierarchy.fields(), hierarchy.problem.uncertainty
     forward = ForwardModel(hierarchy.discretize(fields, fields.given_plan()[0]), prior, rows, 9.0)
     posterior = Posterior(

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import ufl
-from helpers import order, scenario
+from helpers import changed, order, scenario
 from own_forms import Crowded, Windy
 
 import wolbfem
@@ -29,10 +29,11 @@ def test_the_order_in_time_is_two():
     assert order(1 / steps, [error(2, 8, count, pulse=9.0) for count in steps]) == pytest.approx(2, abs=0.25)
 
 
-def test_wind_carries_a_release_as_a_spectral_solver_has_it():
+@pytest.mark.parametrize("scheme", ["split", "weak"])
+def test_wind_carries_a_release_as_a_spectral_solver_has_it(scheme):
     windy = scenario(model__wind=0.1, release__density="0.06*exp(-x^2/144)", release__duration=1)
-    summary = wolbfem.simulate(windy, model=Windy()).summary
-    assert summary["scheme"] == "weak" and summary["objective"] == pytest.approx(5.33546, rel=2e-3)
+    summary = wolbfem.simulate(changed(windy, solver__scheme=scheme), model=Windy()).summary
+    assert summary["scheme"] == scheme and summary["objective"] == pytest.approx(5.33546, rel=2e-3)
 
 
 @pytest.mark.parametrize("fecundity", [10, 1000])
