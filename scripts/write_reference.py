@@ -28,7 +28,7 @@ def page() -> str:
     for name, section in SECTIONS.items():
         if name == "ensemble":
             continue  # its keys are those of [model]
-        heading = f"[[{name}]]" if name in REPEATED_SECTIONS else f"[{name}]"
+        heading = f"[[{name}]]" if name in REPEATED_SECTIONS else "[control.NAME]" if name == "control" else f"[{name}]"
         lines += ["", f"### {heading}", "", "| key | default | meaning |", "|---|---|---|"]
         for word, key in section.model_fields.items():
             if key.description:

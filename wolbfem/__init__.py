@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from wolbfem.commands.simulate import simulate
     from wolbfem.commands.sweep import sweep
     from wolbfem.commands.verify import verify
+    from wolbfem.core.pde.pde import PDE
     from wolbfem.results.result import Result, load
     from wolbfem.scenario.scenario import Scenario
     from wolbfem.support.errors import InputError, SolverError
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
 _HOMES = {
     "InputError": "support.errors",
     "Model": "wolbachia.model",
+    "PDE": "core.pde.pde",
     "Problem": "commands.problem",
     "Reduced": "wolbachia.equations",
     "Result": "results.result",
@@ -47,6 +49,7 @@ _HOMES = {
     "verify": "commands.verify",
 }
 __all__ = [
+    "PDE",
     "InputError",
     "Model",
     "Problem",

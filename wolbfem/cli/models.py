@@ -6,11 +6,11 @@ import traceback
 from pathlib import Path
 from types import ModuleType
 
+from wolbfem.core.pde.pde import PDE
 from wolbfem.support.errors import InputError, suggestion
-from wolbfem.wolbachia.model import Model
 
 
-def load_model(text: str) -> Model:
+def load_model(text: str) -> PDE:
     """From "file.py:Name". The name is that of a model, or of a class of models that takes no arguments."""
     file, _, name = text.rpartition(":")
     if not file.endswith(".py") or not name.isidentifier():
@@ -21,7 +21,7 @@ def load_model(text: str) -> Model:
     try:
         module = _imported(path)
         found = getattr(module, name, None)
-        model = found() if isinstance(found, type) and issubclass(found, Model) else found
+        model = found() if isinstance(found, type) and issubclass(found, PDE) else found
     except (Exception, SystemExit) as error:
         lines = [frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == str(path)]
         where = f"{file}, line {lines[-1]}" if lines else file
@@ -29,8 +29,8 @@ def load_model(text: str) -> Model:
     if found is None:
         models = [key for key, value in vars(module).items() if _is_model(value)]
         raise InputError(f"--model: {file} has no model {name!r}; {suggestion(name, models)}")
-    if not isinstance(model, Model):
-        raise InputError(f"--model: {name} in {file} is not a wolbfem.Model")
+    if not isinstance(model, PDE):
+        raise InputError(f"--model: {name} in {file} is not a wolbfem.Model or a wolbfem.PDE")
     return model
 
 
@@ -45,4 +45,4 @@ def _imported(path: Path) -> ModuleType:
 
 
 def _is_model(value: object) -> bool:
-    return isinstance(value, Model) or (isinstance(value, type) and issubclass(value, Model))
+    return isinstance(value, PDE) or (isinstance(value, type) and issubclass(value, PDE))

@@ -21,7 +21,7 @@ from wolbfem.support.parallel import (
     refuse_foreign_launcher,
     shared_failure,
 )
-from wolbfem.wolbachia.model import own_parameters
+from wolbfem.wolbachia.model import has_release, own_parameters
 
 FAILED, BAD_INPUT, NOT_CONVERGED = 1, 2, 3
 _FUNCTIONS = {"budget": "least_budget"}  # where a command's function has another name
@@ -46,7 +46,11 @@ def run(
     with reporting_errors(path), showing_progress(live=WORLD.rank == 0):
         with shared_failure(WORLD):
             model = None if model_name is None else load_model(model_name)
-            scenario = wolbfem.Scenario._load(path, _assignments("--set", changes), command, own_parameters(model))
+            overrides = _assignments("--set", changes)
+            if has_release(model):
+                scenario = wolbfem.Scenario._load(path, overrides, command, own_parameters(model))
+            else:
+                scenario = wolbfem.Scenario.load(path, overrides)
         arguments = [_assignments("--vary", vary)] if command == "sweep" else []
         function = getattr(wolbfem, _FUNCTIONS.get(command, command))
         try:

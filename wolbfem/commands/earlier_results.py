@@ -1,19 +1,21 @@
 """Earlier results as fields of a new scenario."""
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from wolbfem.problem.controls import EarlierControl
 from wolbfem.results.maps import STATES, saved_frame
 from wolbfem.results.result import Result
 from wolbfem.results.shared_maps import SharedMaps, read_shared_maps
 from wolbfem.results.stored import lacks_lattice, read_summary
 from wolbfem.scenario.fields import StoredField
 from wolbfem.scenario.rules import date_conflicts
-from wolbfem.scenario.schema import ReleaseSection, Settings
+from wolbfem.scenario.schema import ControlSection, ReleaseSection, Settings
+from wolbfem.scenario.section import canonical
 from wolbfem.scenario.values import read_text_value
 from wolbfem.support.arrays import Array
 from wolbfem.support.errors import InputError
@@ -21,6 +23,8 @@ from wolbfem.support.log import Notes
 from wolbfem.support.parallel import Comm, from_root
 
 _DATE_KEYS = {"times", "first", "count", "interval"}
+_ARGUMENT = "the given result"  # what to blame for a plan that no key names
+_ROUNDING = 1e-9  # of the horizon
 
 
 @dataclass(frozen=True)
@@ -38,6 +42,10 @@ class EarlierPlan:
         return cls(maps, rows, _duration(summary), key, summary["model"], lacks_lattice(summary))
 
     @property
+    def has_release(self) -> bool:
+        return "release" in self.maps.names
+
+    @property
     def dates(self) -> tuple[float, ...]:
         return tuple(self.maps.dates.tolist())
 
@@ -49,13 +57,42 @@ def earlier_plan(settings: Settings, comm: Comm, given: Result | None) -> Earlie
             raise InputError(f"expected a Result, not {type(given).__name__}; read a saved one with wolbfem.load")
         if not given._shared.names:
             raise InputError(f"a result of {given.summary['command']} holds no plan")
-        return EarlierPlan.of(given._shared, given.summary, "the given result")
+        return EarlierPlan.of(given._shared, given.summary, _ARGUMENT)
     for stored in settings.release.density:
         if isinstance(stored, StoredField):
             if len(settings.release.density) > 1:
                 raise InputError("release.density: a saved result gives the maps of all dates, so it must stand alone")
             return EarlierPlan.of(*_read(stored, comm, "release.density"), "release.density")
     return None
+
+
+def earlier_controls(
+    settings: Settings, names: Sequence[str], plan: EarlierPlan | None, comm: Comm, crs: Any, notes: Notes
+) -> dict[str, EarlierControl]:
+    """Give the controls that come from a saved result: the one that a control's `value` names, or else `plan`.
+
+    A plan that was passed as an argument takes the place of each `value`. One that the scenario names does not.
+    """
+    found = {}
+    for name in names:
+        key, value = f"control.{name}.value", settings.control.get(canonical(name), ControlSection()).value
+        if plan and name in plan.maps.edges and (value is None or plan.key == _ARGUMENT):
+            maps, key = plan.maps, plan.key
+        elif isinstance(value, StoredField):
+            maps, _ = _read(value, comm, key)
+            if name not in maps.edges:
+                raise InputError(f"{key}: {value.result} holds no control {name!r}")
+        else:
+            if plan and value is None:
+                notes.add(f"The earlier result has no control {name!r}, so that has its default value.")
+            continue
+        edges = maps.edges[name]
+        found[name] = EarlierControl(edges, maps.control(comm, name, edges, key, crs))
+        if edges[-1] < settings.time.horizon * (1 - _ROUNDING):
+            notes.add(f"The earlier control {name!r} ends at time {edges[-1]:g}, and is 0 from then on.")
+    if plan and (lacking := [name for name in plan.maps.edges if name not in names]):
+        notes.add(f"This model lacks the earlier result's control(s) {', '.join(lacking)}, which are left out.")
+    return found
 
 
 def with_schedule_of(plan: EarlierPlan, settings: Settings, notes: Notes) -> Settings:
@@ -113,7 +150,7 @@ def _on_dates(release: ReleaseSection, dates: tuple[float, ...]) -> ReleaseSecti
 
 
 def _duration(summary: Mapping[str, Any]) -> float:
-    stated = summary["scenario"]["release"]["duration"]
+    stated = summary["scenario"].get("release", {}).get("duration", 0)
     return float(read_text_value(str(stated), summary["scenario"]["limits"]["formula_nesting"]))  # type: ignore[arg-type]
 
 

@@ -15,9 +15,12 @@ from wolbfem.commands.input_files import digest, named_files
 from wolbfem.core.mesh.domain import Domain
 from wolbfem.core.mesh.user_mesh import UserMesh
 from wolbfem.core.pde.lanczos import noise
+from wolbfem.core.pde.pde import PDE
 from wolbfem.planning.restart import COMPANION_FILES, FUNCTION_VALUES, LATTICE, LEGACY_MODEL, MODEL_PART, Identity
+from wolbfem.scenario.fields import depends_on_time
 from wolbfem.scenario.scenario import with_defaults
 from wolbfem.scenario.schema import Settings
+from wolbfem.support.arrays import Array
 from wolbfem.support.parallel import total
 from wolbfem.wolbachia.legacy_fingerprint import legacy_fingerprint
 from wolbfem.wolbachia.model import Model
@@ -32,13 +35,14 @@ _OF_THE_RESULT = (
 )
 _DIGEST_LENGTH = 16  # hexadecimal digits
 _SEASON_SAMPLES = 366  # times up to the horizon at which a season's function is compared
+_TIME_STRIDE = 7  # among those times, for a function of time and place
 _SUM_DIGITS = 9  # of a sum over the nodes: far fewer than the ranks' order of adding can change
 
 
 def identity(
     settings: Settings,
     files: Iterable[Path],
-    model: Model | None,
+    model: PDE | None,
     user_mesh: UserMesh | None = None,
     linear_cost: bool = False,
     seasonal: bool = False,
@@ -55,7 +59,11 @@ def identity(
         keys[LATTICE] = "true"
     if model:
         keys |= {MODEL_PART + name: text for name, text in model_fingerprints(model).items()}
+    if isinstance(model, Model):
         keys[LEGACY_MODEL] = legacy_fingerprint(model, linear_cost, seasonal)
+    elif model:  # a parameter that has a built-in name does not have the built-in default
+        given = [f"model.{name}" for name in settings.model.model_fields_set]
+        keys |= {key: value for key, value in _flattened(settings).items() if key in given}
     if user_mesh:
         keys["the content of domain.mesh"] = user_mesh.digest()[:_DIGEST_LENGTH]
     named = set(named_files(settings))
@@ -77,7 +85,7 @@ def function_values(objects: Mapping[str, Any], horizon: float, domain: Callable
         is_season = "season" in place.split(".")
         points, ids = (times, np.arange(len(times))) if is_season else (nodes.x, nodes.ids)
         try:
-            own_sum = np.sum(function(points.copy()) * (1 + noise(ids))) if len(ids) else 0.0
+            own_sum = np.sum(_sampled(place, function, points, times) * (1 + noise(ids))) if len(ids) else 0.0
         except Exception:  # the run reports that, if it uses this function
             own_sum = np.nan
         whole_sum = own_sum if is_season else total(nodes.comm, own_sum)
@@ -85,12 +93,19 @@ def function_values(objects: Mapping[str, Any], horizon: float, domain: Callable
     return keys
 
 
+def _sampled(place: str, function: Callable[..., Any], points: Array, times: Array) -> Any:
+    """Evaluate a function at points. A control's f(t, x) is added up over some of the times, with uneven weights."""
+    if place.startswith("control.") and depends_on_time(function):
+        return sum((1 + number) * function(time, points.copy()) for number, time in enumerate(times[1::_TIME_STRIDE]))
+    return function(points.copy())
+
+
 def is_outdated(summary: Mapping[str, Any], scenario: Mapping[str, Any]) -> bool:
     """Tell whether a saved result must be made again for a `scenario`, in stored form, that has the same identity."""
 
     def differs(key: str) -> bool:
         section, name = key.split(".")
-        return bool(summary["scenario"].get(section, {}).get(name) != scenario[section].get(name))
+        return bool(summary["scenario"].get(section, {}).get(name) != scenario.get(section, {}).get(name))
 
     return any(map(differs, _OF_THE_RESULT)) or (
         bool(summary.get("stopped_by")) and differs("optimizer.max_evaluations")
@@ -109,6 +124,8 @@ def _flattened(settings: Settings) -> Identity:
         text = text.replace(json.dumps(str(path)), f'"{digest(path)}"')
     keys: Identity = {}
     for section, table in json.loads(text).items():
-        entries = table.items() if isinstance(table, dict) else [("", table)]
+        entries: Any = table.items() if isinstance(table, dict) else [("", table)]
+        if section == "control":
+            entries = [(f"{name}.{key}", value) for name, inner in table.items() for key, value in inner.items()]
         keys |= {f"{section}.{key}".rstrip("."): json.dumps(value) for key, value in entries}
     return keys

@@ -21,6 +21,7 @@ from wolbfem.support.log import stage
 from wolbfem.support.stopping import Clock
 
 _MOST_WORK_FOR_A_SEARCH = 3e6  # of one run in `simulate`: a search then takes about as long as the outlook
+_OF_A_SHARE = ("infected", "target", "chance")  # words in the keys of an outlook that a plain PDE lacks
 
 
 @dataclass(frozen=True)
@@ -32,10 +33,10 @@ class Alternatives:
 
 
 def alternatives_to_optimum(inputs: Inputs, found: Optimization, clock: Clock) -> Alternatives:
-    """A run that was stopped is to end soon, so it is compared with nothing."""
+    """A run that was stopped is to end soon, so it is compared with nothing. Nor is a plan with other controls."""
     optimum, hierarchy = found.optimum, inputs.hierarchy
     own_draws = hierarchy.draw_count(len(optimum.discretization.runs))
-    if not own_draws or clock.stop_reason(inputs.comm):
+    if not own_draws or optimum.discretization.controls or clock.stop_reason(inputs.comm):
         return Alternatives(own_draws=own_draws)
     nominal = {}
     if inputs.problem.limits.budget == optimum.feasible.budget:  # a least stock is not the scenario's own
@@ -45,7 +46,7 @@ def alternatives_to_optimum(inputs: Inputs, found: Optimization, clock: Clock) -
 
 def alternatives_to_given(inputs: Inputs, discretization: Discretization, plan: Array, clock: Clock) -> Alternatives:
     """The same release spread evenly, and none. With a stock and a cap stated, also the plans that they allow."""
-    if inputs.problem.uncertainty is None:
+    if inputs.problem.uncertainty is None or discretization.controls or not inputs.problem.has_release:
         return Alternatives()
     fields, limits, options = discretization.fields, inputs.problem.limits, inputs.settings.optimizer
     feasible = fields.feasible()
@@ -72,6 +73,17 @@ def fresh_draws(inputs: Inputs, discretization: Discretization) -> FreshDraws | 
         return None
     settings = inputs.settings
     return FreshDraws(inputs.hierarchy, discretization, settings.uncertainty.outlook_draws, settings.objective.target)
+
+
+def odds_of_cost(fresh: FreshDraws, plan: Array, own_draws: int) -> dict[str, Any]:
+    """Give the summary's `outlook` and `sensitivity` for a plain PDE, whose only outcome is J."""
+    sample = fresh.sample(None, plan)
+    outlook = fresh.statistics(sample)
+    if own_draws:
+        outlook |= fresh.beside_own_draws(None, plan, own_draws, outlook)
+    outlook = {key: value for key, value in outlook.items() if not any(word in key for word in _OF_A_SHARE)}
+    size = np.abs(sample.objectives).mean() or 1.0
+    return {"outlook": outlook, "sensitivity": fresh.sensitivity(None, plan, sample, lambda s: s.objectives / size)}
 
 
 def add_odds(

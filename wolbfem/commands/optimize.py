@@ -1,13 +1,17 @@
-"""The best release."""
+"""The best release, and the best values of any other controls."""
 
 from typing import Any
 
+import numpy as np
+
+from wolbfem.commands.control_facts import costs_of
 from wolbfem.commands.given_plans import open_with_start
 from wolbfem.commands.inputs import Inputs, checked_settings
 from wolbfem.commands.odds import alternatives_to_optimum
 from wolbfem.commands.past_dates import notes_on_past_dates
 from wolbfem.commands.plan_result import plan_result
 from wolbfem.commands.running import Folder, Output, run_command
+from wolbfem.core.pde.pde import PDE
 from wolbfem.planning.baselines import beside_baselines, with_fragility
 from wolbfem.planning.optimization import Optimization, find_optimum
 from wolbfem.planning.restart import Restart
@@ -18,20 +22,19 @@ from wolbfem.support.arrays import Array
 from wolbfem.support.log import stage
 from wolbfem.support.parallel import WORLD, Comm
 from wolbfem.support.stopping import Clock
-from wolbfem.wolbachia.model import Model
 
 
 def optimize(
     scenario: Scenario,
     start: Result | Array | None = None,
     *,
-    model: Model | None = None,
+    model: PDE | None = None,
     output: Folder | None = None,
     overwrite: bool = False,
     resume: bool = False,
     comm: Comm = WORLD,
 ) -> Result:
-    """Find the best release. `start` is an earlier result, or a plan as `Problem` takes them.
+    """Find the best plan. `start` is an earlier result, or a plan as `Problem` takes them.
 
     With `output`, the state is saved there as it goes, and `resume` takes it up again.
     """
@@ -45,7 +48,9 @@ def optimize(
 
 
 def run_optimization(inputs: Inputs, clock: Clock, restart: Restart) -> Result:
-    if not inputs.settings.release.move_dates:  # said before the long wait, since the dates are known
+    if (
+        inputs.problem.has_release and not inputs.settings.release.move_dates
+    ):  # said before the long wait, since the dates are known
         inputs.notes.add(*notes_on_past_dates(inputs, inputs.problem.timing.dates))
     found = find_optimum(inputs.hierarchy, inputs.settings.optimizer, clock, restart, inputs.notes)
     return optimum_result(inputs, "optimize", found, found.optimum.discretization, clock)
@@ -63,8 +68,21 @@ def optimum_result(
     stage("Judging the plan")
     optimum = found.optimum
     plan, dates = optimum.point.plan, optimum.dates
-    inputs.notes.add(*notes_on_past_dates(inputs, dates))
-    facts = with_fragility(discretization, dates, plan, inputs.set_names) | found.facts | (more_facts or {})
-    facts |= beside_baselines(discretization, dates, optimum.feasible.even(), found.lattices)
+    if inputs.problem.has_release:
+        inputs.notes.add(*notes_on_past_dates(inputs, dates))
+        facts = with_fragility(discretization, dates, plan, inputs.set_names) | _baselines(discretization, found)
+    else:
+        facts = costs_of(discretization, plan, inputs.set_names)
+    facts |= found.facts | (more_facts or {})
     alternatives = alternatives_to_optimum(inputs, found, clock)
     return plan_result(inputs, command, discretization, plan, dates, clock, facts, found, alternatives)
+
+
+def _baselines(discretization: Discretization, found: Optimization) -> dict[str, float]:
+    """Give the outcomes of simpler releases, beside the optimum's other controls."""
+    optimum, fields, count = found.optimum, discretization.fields, len(discretization.timing.dates)
+    plan, even = optimum.point.plan, optimum.feasible.even()
+    if fields.limits.price:  # the stock is then the optimiser's choice
+        even = fields.feasible(budget=fields.nodes.integral(plan[:count])).even()
+    even, *lattices = (np.vstack([each[:count], plan[count:]]) for each in (even, *found.lattices))
+    return beside_baselines(discretization, optimum.dates, even, lattices)

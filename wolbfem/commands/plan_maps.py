@@ -11,7 +11,7 @@ from wolbfem.core.mesh.cells import CellMesh
 from wolbfem.core.mesh.domain import Domain
 from wolbfem.problem.logged import total_density
 from wolbfem.problem.mesh_fields import MeshFields
-from wolbfem.results.maps import Maps, Place, QuadraticStates
+from wolbfem.results.maps import ControlMap, Maps, Place, QuadraticStates
 from wolbfem.results.parts import Parts, part_of
 from wolbfem.results.sample import sample_of
 from wolbfem.results.shared_maps import SharedMaps
@@ -35,13 +35,15 @@ def plan_maps(
     more_coefficients: dict[str, Array],
     quadratic: QuadraticStates | None = None,
     expected: dict[str, Array] | None = None,
+    controls: dict[str, ControlMap] | None = None,
+    adjoints: dict[str, Array] | None = None,
 ) -> SharedMaps:
     """The result's maps, from this rank's fields. Collective."""
     domain, source, comm = fields.domain, inputs.problem.source, inputs.comm
     town, barriers = source.town, tuple(barrier.line for barrier in fields.barriers)
     coefficients, functions = _coefficients(inputs, fields) | more_coefficients, function_maps(inputs.stated, fields)
     own = Maps(domain.own_cells()[0], dates, plan, times, states, coefficients, functions, switching, barriers=barriers)
-    own = replace(own, expected=expected or {})
+    own = replace(own, expected=expected or {}, controls=controls or {}, adjoints=adjoints or {})
     if town:
         water = None if town.water is None else town.water.wkb
         place = Place(town.crs.to_wkt(), town.names, tuple(area.wkb for area in town.areas), water)
@@ -72,14 +74,16 @@ def shared_maps(domain: Domain, own: Maps, may_be_parts: bool) -> SharedMaps:
 def _coefficients(inputs: Inputs, fields: MeshFields) -> dict[str, Array]:
     """Those of the first parameter set."""
     values, ones = fields.sets[0].values, np.ones(len(fields.weight))
-    coefficients = {"weight": fields.weight, "capacity": values["capacity"] * ones}
-    coefficients["allowed"] = (fields.max_density > 0).astype(float)
+    coefficients = {}
+    if inputs.problem.has_release:
+        coefficients = {"weight": fields.weight, "capacity": values["capacity"] * ones}
+        coefficients["allowed"] = (fields.max_density > 0).astype(float)
     if fields.limits.max_density is not None:
         coefficients["max_density"] = fields.max_density
     if fields.logged:
         coefficients["logged"] = total_density(fields.logged, len(ones))
     for name in ("diffusion", *own_parameters(inputs.model)):
-        if np.ndim(values[name]):
+        if np.ndim(values.get(name)):
             coefficients[f"model.{name}"] = values[name]
     return coefficients
 

@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from wolbfem.commands.control_facts import adjoint_maps, control_facts, control_maps
 from wolbfem.commands.expected_outcome import ExpectedOutcome, expected_outcome
 from wolbfem.commands.inputs import Inputs
 from wolbfem.commands.model_notes import model_notes
-from wolbfem.commands.odds import Alternatives, add_odds, fresh_draws
+from wolbfem.commands.odds import Alternatives, add_odds, fresh_draws, odds_of_cost
 from wolbfem.commands.plan_maps import plan_maps
 from wolbfem.commands.record import recorded
 from wolbfem.core.pde.schedule import Schedule
@@ -44,24 +45,40 @@ def plan_result(
 ) -> Result:
     """`facts` hold the plan's outcome. An `optimization` brings its gradient and history, and limits to keep."""
     fields, schedule = discretization.fields, discretization.schedule(dates)
-    inputs.notes.add(*model_notes(inputs, fields, plan))
+    has_release, release = inputs.problem.has_release, discretization.release_of(plan)
     frames = saved_frames(schedule, inputs.settings.time.frames)
     outputs = discretization.evaluator(fields.sets[:1], schedule).simulate([plan], frames).observed[0, 0]
-    times, means = schedule.times[frames], fields.weighted_mean(outputs[:, 0])
-    tables: Tables = {
-        "spread": [{"time": t, "mean_infected": m} for t, m in zip(times.tolist(), means.tolist(), strict=True)]
-    }
+    times, states = (
+        schedule.times[frames],
+        dict(zip(discretization.system.output_names, outputs.swapaxes(0, 1), strict=True)),
+    )
+    means = {f"mean_{name}": fields.weighted_mean(states[name]) for name in (["infected"] if has_release else states)}
+    columns = {"time": times} | means
+    tables: Tables = {"spread": [{key: float(column[n]) for key, column in columns.items()} for n in range(len(times))]}
     tables["history"] = (optimization and optimization.history) or tables["spread"]
 
-    summary = facts | _release_facts(inputs, fields, plan, dates, counts_log=optimization is None)
-    summary |= _resolution_facts(inputs, discretization, schedule)
-    fresh, town = fresh_draws(inputs, discretization), inputs.problem.source.town
+    if minima := getattr(optimization, "minima", None):
+        tables["minima"] = minima
+
+    summary = (
+        facts | control_facts(discretization, dates, plan, facts) | _resolution_facts(inputs, discretization, schedule)
+    )
+    if has_release:
+        inputs.notes.add(*model_notes(inputs, fields, release))
+        summary |= _release_facts(inputs, fields, release, dates, counts_log=optimization is None)
+        summary |= _population_facts(inputs, discretization)
+    fresh, town = fresh_draws(inputs, discretization), inputs.problem.source.town if has_release else None
+    if town and discretization.controls:
+        inputs.notes.add("The release is not rounded to stops, since the model has other controls too.")
+        town = None
     expected, odds = None, {}
     if fresh:
         stage("Judging the plan on fresh draws")
-    if not town and (fresh or len(fields.sets) > 1):
+    if has_release and not town and (fresh or len(fields.sets) > 1):
         expected = expected_outcome(discretization, fresh, dates, plan, times)
-    if fresh:
+    if fresh and not has_release:
+        summary |= odds_of_cost(fresh, plan, (alternatives or Alternatives()).own_draws)
+    elif fresh:
         sample = expected.sample if expected else fresh.sample(dates, plan, times.tolist())
         add_odds(summary, tables, fresh, dates, plan, sample, alternatives or Alternatives())
         odds["chance"] = sample.protected
@@ -74,10 +91,26 @@ def plan_result(
         expected_maps |= expected.maps
     summary |= _facts_on_stopping(inputs, clock, summary)
 
-    states = dict(zip(discretization.system.output_names, outputs.swapaxes(0, 1), strict=True))
-    switching = optimization.optimum.point.gradient if optimization else None
+    switching, adjoints = None, {}
+    if optimization:
+        multipliers = getattr(optimization.optimum, "multipliers", np.zeros(0))
+        adjoints = adjoint_maps(discretization, dates, plan, frames, multipliers)
+        switching = discretization.release_of(optimization.optimum.point.gradient) if has_release else None
     quadratic = _quadratic_states(discretization, schedule, frames, plan) if inputs.settings.solver.degree > 1 else None
-    shared = plan_maps(inputs, fields, np.array(dates), plan, times, states, switching, odds, quadratic, expected_maps)
+    shared = plan_maps(
+        inputs,
+        fields,
+        np.array(dates),
+        release,
+        times,
+        states,
+        switching,
+        odds,
+        quadratic,
+        expected_maps,
+        control_maps(discretization, plan),
+        adjoints,
+    )
     if town and expected:
         from wolbfem.results.export.neighbourhoods import by_neighbourhood
 
@@ -155,18 +188,27 @@ def _release_facts(
 
 def _resolution_facts(inputs: Inputs, discretization: Discretization, schedule: Schedule) -> dict[str, Any]:
     fields, step = discretization.fields, discretization.time_steps.step
-    run, evaluator = fields.sets[0], fields.evaluator
-    assert evaluator
-    capacity = evaluator.outside_buffer("", 1.0, NOT_NEGATIVE) * run.values["capacity"]
-    if isinstance(data := inputs.problem.parameter_sets[0].values["capacity"], DataFile):
-        capacity = evaluator.outside_buffer("model.capacity", data, POSITIVE)  # before its floor and its smoothing
+    hierarchy, run = inputs.hierarchy, fields.sets[0]
+    is_meshed = not inputs.problem.source.is_fixed
     return {
+        "mesh_size": hierarchy.mesh_size * hierarchy.coarsening_of(fields) if is_meshed else None,
         "step": step,
         "steps": schedule.step_count,
         "scheme": inputs.hierarchy.numerics.scheme,
         "scheme_reason": inputs.hierarchy.numerics.scheme_reason,
         "diffusion_method": discretization.scheme.diffusion_method(discretization.equation, run, step),
         "objective_since": schedule.timing.since,
+    }
+
+
+def _population_facts(inputs: Inputs, discretization: Discretization) -> dict[str, Any]:
+    fields = discretization.fields
+    run, evaluator = fields.sets[0], fields.evaluator
+    assert evaluator
+    capacity = evaluator.outside_buffer("", 1.0, NOT_NEGATIVE) * run.values["capacity"]
+    if isinstance(data := inputs.problem.parameter_sets[0].values["capacity"], DataFile):
+        capacity = evaluator.outside_buffer("model.capacity", data, POSITIVE)  # before its floor and its smoothing
+    return {
         "upper_equilibrium": upper_equilibrium(discretization, run),
         "total_weight": fields.nodes.integral(fields.weight),
         "total_capacity": fields.nodes.integral(capacity),

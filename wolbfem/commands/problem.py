@@ -5,6 +5,7 @@ from numpy.typing import ArrayLike
 
 from wolbfem.commands.given_plans import checked_array
 from wolbfem.commands.inputs import Inputs, checked_settings, open_inputs
+from wolbfem.core.pde.pde import PDE
 from wolbfem.problem.accuracy import settle_on
 from wolbfem.problem.discretization import Discretization
 from wolbfem.problem.hierarchy import Resolution
@@ -12,7 +13,6 @@ from wolbfem.problem.mesh_fields import MeshFields
 from wolbfem.scenario.scenario import Scenario
 from wolbfem.support.arrays import Array
 from wolbfem.support.parallel import WORLD, Comm, largest
-from wolbfem.wolbachia.model import Model
 
 # In density scales: the densest release that the steps are chosen for, with a cap and with nothing to go by.
 _DENSEST, _USUAL_DENSITY = 100.0, 3.0
@@ -24,7 +24,7 @@ class Problem:
     h of the plan changes J by `inner(gradient, h)`. Every method is collective.
     """
 
-    def __init__(self, scenario: Scenario, *, model: Model | None = None, comm: Comm = WORLD) -> None:
+    def __init__(self, scenario: Scenario, *, model: PDE | None = None, comm: Comm = WORLD) -> None:
         checked_settings(scenario, "", model)
         self._discretization = discretization_for_arrays(open_inputs(scenario, model, comm, is_start=True))
         self._fields = self._discretization.fields
@@ -51,7 +51,7 @@ class Problem:
         return self._feasible.inner(self._checked(a), self._checked(b))
 
     def _checked(self, plan: ArrayLike) -> Array:
-        return checked_array(self._fields, plan, "plan")
+        return checked_array(self._discretization, plan, "plan")
 
 
 def discretization_for_arrays(inputs: Inputs) -> Discretization:
@@ -65,7 +65,7 @@ def expected_peak(fields: MeshFields) -> Array:
     """The densest release that the steps must resolve."""
     if fields.limits.max_density is not None:
         return np.minimum(fields.max_density, min(fields.first_density_bound(), _DENSEST * fields.density_scale))
-    given = fields.given_plan().max(axis=0)
+    given = fields.given_plan().max(axis=0, initial=0.0)
     return np.asarray(
         given if largest(fields.comm, given) > 0 else given + _USUAL_DENSITY * fields.sets[0].density_scale
     )

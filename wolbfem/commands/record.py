@@ -15,6 +15,7 @@ from wolbfem.commands.inputs import Inputs
 from wolbfem.core.mesh.domain import Domain
 from wolbfem.core.mesh.functions import FunctionField
 from wolbfem.core.mesh.user_mesh import UserMesh
+from wolbfem.core.pde.pde import PDE
 from wolbfem.core.pde.resolvent import notes_on_options
 from wolbfem.problem.mesh_fields import MeshFields
 from wolbfem.results.maps import Maps
@@ -22,6 +23,7 @@ from wolbfem.results.objects import Objects, with_leaves
 from wolbfem.results.result import Result
 from wolbfem.results.shared_maps import SharedMaps
 from wolbfem.results.stored import DOLFINX_OBJECT, FORMAT_VERSION, FUNCTION, Tables
+from wolbfem.scenario.fields import depends_on_time
 from wolbfem.scenario.scenario import is_dimensional, tables_of, with_defaults
 from wolbfem.scenario.schema import Settings
 from wolbfem.scenario.section import canonical
@@ -30,7 +32,7 @@ from wolbfem.support.arrays import Array
 from wolbfem.support.parallel import from_root
 from wolbfem.support.petsc import PETSc
 from wolbfem.support.stopping import Clock
-from wolbfem.wolbachia.model import Model, own_parameters
+from wolbfem.wolbachia.model import has_release, own_parameters
 
 
 @functools.cache
@@ -65,6 +67,7 @@ def recorded(
     summary = {
         "format_version": FORMAT_VERSION,
         "command": command,
+        **({} if inputs.problem.has_release else {"has_release": False}),
         **facts,
         "measure": nodes.integral(fields.evaluator.outside_buffer("", 1.0, NOT_NEGATIVE)),
         "dimension": nodes.dimension,
@@ -88,9 +91,12 @@ def recorded(
     return result
 
 
-def stated_scenario(settings: Settings, model: Model | None) -> dict[str, Any]:
+def stated_scenario(settings: Settings, model: PDE | None) -> dict[str, Any]:
     """As it was given, and with all defaults, also those of the model's own parameters."""
     whole = with_defaults(settings)
+    if not has_release(model):  # the built-in parameters and the release mean nothing to a plain PDE
+        whole = {name: table for name, table in whole.items() if name not in ("release", "traps")}
+        whole |= {name: tables_of(getattr(settings, name)) for name in ("model", "objective")}
     for name, default in own_parameters(model).items():
         whole["model"].setdefault(canonical(name), default)
     return {"scenario": with_leaves(whole, _as_stored), "given": with_leaves(tables_of(settings), _as_stored)}
@@ -107,6 +113,7 @@ def function_maps(settings: Settings, fields: MeshFields) -> dict[str, Array]:
         place: fields.evaluator.at_nodes(place, value, ANY_SIGN)
         for place, value in objects_in(settings).items()
         if _as_stored(place, value) == FUNCTION and not place.endswith(".season") and not place.startswith("sweep.")
+        if not (place.startswith("control.") and depends_on_time(value))
     }
 
 

@@ -19,6 +19,7 @@ from wolbfem.support.errors import InputError
 from wolbfem.support.log import stage
 from wolbfem.support.parallel import Comm, aborting_unless_shared, from_root, on_root, prepare_process
 from wolbfem.support.stopping import Clock
+from wolbfem.wolbachia.system import ModelSystem
 
 Folder = str | os.PathLike[str]
 
@@ -47,10 +48,8 @@ class Output:
         if self.folder is None:
             return Restart()
         settings, system, user_mesh = inputs.settings, inputs.problem.system, inputs.problem.source.user_mesh
-        keys = from_root(
-            inputs.comm,
-            lambda: identity(settings, inputs.files, inputs.model, user_mesh, system.linear_cost, system.seasonal),
-        )
+        variant = (system.linear_cost, system.seasonal) if isinstance(system, ModelSystem) else ()
+        keys = from_root(inputs.comm, lambda: identity(settings, inputs.files, inputs.model, user_mesh, *variant))
         objects = {place: value for place, value in objects_in(inputs.stated).items() if not place.startswith("sweep.")}
         keys |= function_values(objects, settings.time.horizon, lambda: inputs.hierarchy.fields().domain)
         return Restart(self.folder, keys, self.resume)

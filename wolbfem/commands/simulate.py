@@ -7,12 +7,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from wolbfem.commands.given_plans import checked_release, is_array, is_functions, stating_release
+from wolbfem.commands.control_facts import costs_of, notes_on_control_limits
+from wolbfem.commands.given_plans import checked_plan, is_array, is_functions, stating_release
 from wolbfem.commands.inputs import Inputs, checked_settings, open_inputs
 from wolbfem.commands.odds import alternatives_to_given
 from wolbfem.commands.plan_result import plan_result
 from wolbfem.commands.problem import discretization_for_arrays, expected_peak
 from wolbfem.commands.running import Folder, Output, run_command
+from wolbfem.core.pde.pde import PDE
 from wolbfem.core.pde.schedule import count_steps
 from wolbfem.planning.baselines import with_fragility
 from wolbfem.planning.outcome import outcomes_of
@@ -24,10 +26,11 @@ from wolbfem.scenario.fields import FieldSpec
 from wolbfem.scenario.scenario import Scenario
 from wolbfem.scenario.values import NOT_NEGATIVE
 from wolbfem.support.arrays import Array
+from wolbfem.support.errors import InputError
 from wolbfem.support.log import stage
 from wolbfem.support.parallel import WORLD, Comm, largest, total
 from wolbfem.support.stopping import Clock
-from wolbfem.wolbachia.model import Model
+from wolbfem.wolbachia.model import has_release
 
 Rate = Callable[[float, Array], ArrayLike]
 _WINDOWS = 200  # in which a rate is sampled, unless the scenario has a step: enough for second order to show
@@ -42,16 +45,20 @@ def simulate(
     scenario: Scenario,
     release: Result | Rate | Array | None = None,
     *,
-    model: Model | None = None,
+    model: PDE | None = None,
     output: Folder | None = None,
     overwrite: bool = False,
     comm: Comm = WORLD,
 ) -> Result:
-    """Run `release.density` and `release.log`. In place of the density, `release` may be an earlier result, a function
-    u(t, x), a DOLFINx Function or one for each date, or a plan as `Problem` takes them.
+    """Run `release.density`, `release.log` and each `control.NAME.value`.
+
+    In their place, `release` may be an earlier result, or a plan as `Problem` takes them. In place of the density
+    alone, it may be a function u(t, x), or a DOLFINx Function or one for each date.
     """
     checked_settings(scenario, "simulate" if release is None else "", model)
     plan: Any = release
+    if not has_release(model) and (is_functions(plan) or callable(plan)):
+        raise InputError("release: give a function as control.NAME.value, which says what control it is for")
     if is_functions(plan):
         scenario, plan = scenario.replace({"release.density": plan}), None
     elif callable(plan):
@@ -73,7 +80,7 @@ def run_simulation(inputs: Inputs, clock: Clock) -> Result:
     hierarchy, peak = inputs.hierarchy, densest(plan_on)
     discretization = hierarchy.discretization(accurate_resolution(hierarchy, plan_on, peak, inputs.notes), peak)
     settle_on(hierarchy, discretization, inputs.notes)
-    return _run(inputs, discretization, plan_on(discretization.fields), inputs.problem.given_densities, clock)
+    return _run(inputs, discretization, discretization.given_plan(), inputs.problem.given_densities, clock)
 
 
 def _run_array(inputs: Inputs, release: ArrayLike, clock: Clock) -> Result:
@@ -81,19 +88,23 @@ def _run_array(inputs: Inputs, release: ArrayLike, clock: Clock) -> Result:
     stage("Simulating")
     discretization = discretization_for_arrays(inputs)
     fields = discretization.fields
-    plan = checked_release(fields, release, "release", inputs.notes)
-    if largest(fields.comm, plan) > _DENSER * largest(fields.comm, expected_peak(fields)):
+    plan = checked_plan(discretization, release, "release", inputs.notes)
+    if largest(fields.comm, discretization.release_of(plan)) > _DENSER * largest(fields.comm, expected_peak(fields)):
         inputs.notes.add("The time steps were chosen for a less dense release. Set release.max_density or time.step.")
-    return _run(stating_release(inputs, plan), discretization, plan, (), clock)
+    return _run(stating_release(inputs, discretization.release_of(plan)), discretization, plan, (), clock)
 
 
 def _run(
     inputs: Inputs, discretization: Discretization, plan: Array, densities: Sequence[FieldSpec], clock: Clock
 ) -> Result:
     """`densities` are the fields that the plan was made from, if any."""
-    dates = discretization.timing.dates
-    inputs.notes.add(*_notes_on_limits(inputs, discretization.fields, plan, densities))
-    is_released = discretization.fields.logged or largest(inputs.comm, plan) > 0
+    dates, release = discretization.timing.dates, discretization.release_of(plan)
+    inputs.notes.add(*notes_on_control_limits(discretization, plan))
+    if not inputs.problem.has_release:
+        costs = costs_of(discretization, plan, inputs.set_names)
+        return plan_result(inputs, "simulate", discretization, plan, dates, clock, costs)
+    inputs.notes.add(*_notes_on_limits(inputs, discretization.fields, release, densities))
+    is_released = discretization.fields.logged or largest(inputs.comm, release) > 0
     if is_released and discretization.work * len(discretization.fields.sets) <= _MOST_WORK_FOR_FRAGILITY:
         outcome = with_fragility(discretization, dates, plan, inputs.set_names)
     else:

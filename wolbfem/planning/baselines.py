@@ -32,7 +32,9 @@ def beside_baselines(
     discretization: Discretization, dates: Dates, even: Array, lattices: Sequence[Array]
 ) -> dict[str, float]:
     """The summary's entries for the even spread, no release, and the best of the lattices."""
-    uniform, nothing, *others = outcomes_of(discretization, dates, [even, 0 * even, *lattices])
+    without = even.copy()
+    discretization.release_of(without)[:] = 0
+    uniform, nothing, *others = outcomes_of(discretization, dates, [even, without, *lattices])
     baselines = {"uniform": uniform, "no_release": nothing}
     if others:
         baselines["lattice"] = min(others, key=lambda outcome: outcome["objective"])

@@ -95,6 +95,8 @@ def _by_step(discretization: Discretization, runs: Sequence[Coefficients]) -> li
     """The runs in groups, so that an extreme one gets the short step that it needs, and the others do not."""
     usual, middle_rate = discretization.time_steps, discretization.fields.sets[0].scales.rate
     steps = [step_for_draw(usual.step, middle_rate, run.scales.rate) for run in runs]
+    if discretization.system.stiff and not discretization.timing.dates:  # a plain PDE's rate is its fastest
+        steps = [usual.step] * len(runs)
     groups = []
     for step in sorted(set(steps)):
         members = [number for number, own in enumerate(steps) if own == step]
@@ -106,7 +108,9 @@ def _by_step(discretization: Discretization, runs: Sequence[Coefficients]) -> li
 def _resolving(group: Discretization, plan: Array) -> Discretization:
     """The group, with steps short enough for the plan's releases and those of the log."""
     fields = group.fields
-    peak = np.maximum(plan.max(axis=0), total_density(fields.logged, len(fields.weight), np.maximum))
+    peak = np.maximum(
+        group.release_of(plan).max(axis=0, initial=0.0), total_density(fields.logged, len(fields.weight), np.maximum)
+    )
     time_steps = with_release_steps(group.time_steps, group.runs, peak, group.timing, group.system.stiff)
     return replace(group, time_steps=time_steps)
 

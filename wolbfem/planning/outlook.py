@@ -76,13 +76,15 @@ class FreshDraws:
         )
         return {"fitted": fitted, "overfitted": bool(outlook[key] - fitted[key] > least_gap)}
 
-    def sensitivity(self, dates: Dates, plan: Array, sample: Sample) -> list[dict[str, Any]]:
-        """Each unknown's share of the variance of the infected share at the horizon, the largest first."""
+    def sensitivity(
+        self, dates: Dates, plan: Array, sample: Sample, outcome: Callable[[Sample], Array] = lambda each: each.infected
+    ) -> list[dict[str, Any]]:
+        """Each unknown's share of the variance of an outcome, by default the infected share, the largest first."""
 
-        def infected_under(draws: Array) -> Array:
-            return self._rough_samples(dates, [plan], draws)[0].infected
+        def outcomes_under(draws: Array) -> Array:
+            return outcome(self._rough_samples(dates, [plan], draws)[0])
 
-        shares = variance_shares(self.uncertainty, self._draws[0], sample.infected, infected_under)
+        shares = variance_shares(self.uncertainty, self._draws[0], outcome(sample), outcomes_under)
         return [{"parameter": name, "share": shares[name]} for name in sorted(shares, key=lambda name: -shares[name])]
 
     @functools.cached_property

@@ -2,23 +2,30 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from wolbfem.core.mesh.cells import node_estimate
 from wolbfem.problem.convection import convection_notes
-from wolbfem.problem.discretization import Discretization, PlanOn
+from wolbfem.problem.discretization import ControlsOn, Discretization, PlanOn
 from wolbfem.problem.hierarchy import MeshHierarchy, Peak, Resolution
 from wolbfem.problem.mesh_fields import MeshFields
 from wolbfem.problem.mesh_sizes import typical_cell_size
 from wolbfem.problem.method import splitting_stalls
+from wolbfem.support.arrays import Array
 from wolbfem.support.log import Notes, log, progress
+from wolbfem.support.parallel import reduced
 
 _ACCURACY = 0.0015  # the error in J allowed to the default mesh, and to the default step
 _DRAWS = 8  # under uncertainty, the error is that of the mean over so many, which are solved side by side
 _NOTED_ERROR = 0.005  # of the two together: over this the user is told
 _MOST_REFINEMENTS = 3  # each can cut the error to a sixteenth, so more would not be converging
 _MOST_REFINED_NODES = {1: 100_000, 2: 300_000, 3: 600_000}  # past these a run no longer takes minutes
+# A plain PDE's J may tend to 0, so that no mesh gives its digits; and its controls may have a field for each step.
+_MOST_PLAIN_NODES = {1: 2000, 2: 10_000, 3: 15_000}
+_SHORTEST_PLAIN_STEP = 1 / 8  # of the default step
+_NORM_FRAMES = 5  # over which an output's size is taken, since it may have died away at the horizon
 _WORTH_REFINING = 0.9  # a factor nearer 1 than this gains too little
 _MARGIN = 1.2  # on the estimate, so that one refinement is mostly enough
 _MOST_HALF_OCTAVES = 4  # in one refinement: an estimate that asks for more is not yet to be trusted
@@ -34,50 +41,82 @@ class Errors:
 
 
 def densest(plan_on: PlanOn) -> Peak:
-    return lambda fields: np.asarray(plan_on(fields).max(axis=0))
+    return lambda fields: np.asarray(plan_on(fields).max(axis=0, initial=0.0))
 
 
 def estimate_errors(
-    hierarchy: MeshHierarchy, resolution: Resolution, plan_on: PlanOn, peak: Peak, with_mesh: bool
+    hierarchy: MeshHierarchy,
+    resolution: Resolution,
+    plan_on: PlanOn,
+    peak: Peak,
+    with_mesh: bool,
+    controls_on: ControlsOn | None = None,
 ) -> Errors:
     """By doubling the step, and then the mesh size. At second order, a third of the change is the error.
 
     Where the split scheme is not yet of second order, its error is its distance from the weak scheme.
     """
 
-    def value(at: Resolution, solver: MeshHierarchy = hierarchy) -> float:
+    def value(at: Resolution, solver: MeshHierarchy = hierarchy) -> _Measures:
         discretization = solver.discretization(at, peak)
-        return float(discretization.objective().quantities(plan_on(discretization.fields))[:, 0].mean())
+        return _measures(discretization, discretization.whole_plan(plan_on(discretization.fields), controls_on))
 
     longer = replace(resolution, step=2 * resolution.step)
     fine, with_longer_steps = value(resolution), value(longer)
-    size_of_j = abs(fine) + _ALL_INFECTED * hierarchy.fields(resolution.mesh).wild_cost
-    divisor = 3 * size_of_j or 1.0
-    step_error = abs(with_longer_steps - fine) / divisor
+
+    def distance(one: _Measures, other: _Measures) -> float:
+        return float(np.max(np.abs(one.values - other.values) / np.where(fine.sizes > 0, fine.sizes, 1.0)))
+
+    step_error = distance(with_longer_steps, fine) / 3
     if hierarchy.numerics.scheme == "split" and splitting_stalls(hierarchy, resolution.step):
-        step_error = max(step_error, 3 * abs(value(resolution, hierarchy.with_scheme("weak")) - fine) / divisor)
+        step_error = max(step_error, distance(value(resolution, hierarchy.with_weak_scheme()), fine))
     if not with_mesh:
         return Errors(None, step_error)
     with_larger_cells = value(replace(longer, mesh=2 * resolution.mesh))
-    return Errors(abs(with_larger_cells - with_longer_steps) / divisor, step_error)
+    return Errors(distance(with_larger_cells, with_longer_steps) / 3, step_error)
 
 
-def accurate_resolution(hierarchy: MeshHierarchy, plan_on: PlanOn, peak: Peak, notes: Notes) -> Resolution:
+class _Measures(NamedTuple):
+    """The numbers whose errors count, and the size that each error is relative to."""
+
+    values: Array
+    sizes: Array
+
+
+def _measures(discretization: Discretization, plan: Array) -> _Measures:
+    """Give J. Where there are constraints or no costs, J need not feel the states, so also give each output's norm."""
+    system, fields = discretization.system, discretization.fields
+    if system.integrals and not system.constraints:
+        value = discretization.objective().quantities(plan)[:, :1].mean(axis=0)
+        return _Measures(value, np.abs(value) + _ALL_INFECTED * fields.wild_cost)
+    schedule = discretization.schedule()
+    frames = sorted({schedule.frame_after(time) for time in np.linspace(0, schedule.timing.horizon, _NORM_FRAMES)})
+    run = discretization.objective().simulate([plan], frames, lambda outputs: outputs**2 @ fields.nodes.mass)
+    norms, value = np.sqrt(reduced(fields.comm, run.observed[0].mean(axis=0))), run.objectives.mean()
+    return _Measures(np.append(norms[-1], value), np.append(norms.max(axis=0), abs(value)))
+
+
+def accurate_resolution(
+    hierarchy: MeshHierarchy, plan_on: PlanOn, peak: Peak, notes: Notes, controls_on: ControlsOn | None = None
+) -> Resolution:
     """Refines whichever of the mesh and the step was left to its default, until this plan's J is accurate."""
     numerics, source = hierarchy.numerics, hierarchy.problem.source
     resolution = Resolution(draws=hierarchy.draw_count(_DRAWS))
     is_mesh_free = not (numerics.mesh_size or source.is_fixed or source.town)
     if numerics.step and not is_mesh_free:
         return resolution
-    most_nodes = min(_MOST_REFINED_NODES[source.dimension], numerics.max_nodes / 2)
+    is_plain = not hierarchy.problem.has_release
+    most_nodes = min((_MOST_PLAIN_NODES if is_plain else _MOST_REFINED_NODES)[source.dimension], numerics.max_nodes / 2)
     for refinements in range(_MOST_REFINEMENTS + 1):
-        errors = estimate_errors(hierarchy, resolution, plan_on, peak, is_mesh_free)
+        errors = estimate_errors(hierarchy, resolution, plan_on, peak, is_mesh_free, controls_on)
         mesh_error = errors.mesh or 0.0
         step_error = 0.0 if numerics.step else errors.step
         progress(refinements, None, f"estimated error in J: {mesh_error + step_error:.2%}")
         nodes = node_estimate(source.measure, source.dimension, hierarchy.mesh_size * resolution.mesh)
         finest = min(1.0, (nodes / most_nodes) ** (1 / source.dimension))
         mesh, step = max(_refinement(mesh_error), finest), _refinement(step_error)
+        if is_plain:
+            step = max(step, _SHORTEST_PLAIN_STEP / resolution.step)
         if refinements == _MOST_REFINEMENTS or min(mesh, step) > _WORTH_REFINING:
             break
         mesh = mesh if mesh <= _WORTH_REFINING else 1.0
@@ -116,7 +155,7 @@ def settle_on(hierarchy: MeshHierarchy, discretization: Discretization, notes: N
     hierarchy.keep_only(fields)
     notes.add(*mesh_notes(fields, source.is_fixed))
     rate, step = max(run.scales.rate for run in fields.sets), discretization.time_steps.step
-    if step * rate > 1:
+    if step * rate > 1 and hierarchy.problem.has_release:
         notes.add(f"time.step is long beside the reaction's time scale of {1 / rate:.3g}; J may be inaccurate.")
     notes.add(*convection_notes(discretization, hierarchy.numerics.degree))
     nodes = fields.nodes

@@ -8,8 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from wolbfem.core.pde.equation import Modulation, Run
+from wolbfem.core.pde.equation import Modulation, Run, values_at
+from wolbfem.core.pde.pointwise import evaluate
 from wolbfem.core.pde.symbols import MODULATION, MODULATION_RATE
+from wolbfem.core.pde.system import System
 from wolbfem.support.arrays import Array
 from wolbfem.support.parallel import Comm, largest, least, total
 from wolbfem.wolbachia.scales import Scales, front_length, scales_of
@@ -28,8 +30,12 @@ class Coefficients(Run):
     density_scale: Array | float  # as in `scales`, node by node
 
 
-def coefficients_of(system: ModelSystem, run: Run, horizon: float) -> Coefficients:
-    """Collective."""
+def coefficients_of(system: System, run: Run, horizon: float) -> Coefficients:
+    """Give a run with its scales. A plain PDE has no front and no release, and so only a rate. Collective."""
+    own = {field.name: getattr(run, field.name) for field in fields(Run)}
+    if not isinstance(system, ModelSystem):
+        rate = _initial_rate(system, run)
+        return Coefficients(**own, scales=Scales(rate, rate, 1.0), front_length=math.inf, density_scale=1.0)
     comm, capacity = run.laplacian.comm, run.values["capacity"]
     scales = scales_over(comm, system, run.values, run.modulation, horizon)
     least_diffusion = run.least_operator_diffusion() * run.diffusion_factor
@@ -40,8 +46,16 @@ def coefficients_of(system: ModelSystem, run: Run, horizon: float) -> Coefficien
     if np.ndim(run.values["capacity_curvature"]):  # it is large only in spots, which do not set the front's length
         rate = scales_over(comm, system, {**run.values, "capacity_curvature": 0.0}, run.modulation, horizon).rate
     length = front_length(system, least_diffusion, rate, horizon)
-    own = {field.name: getattr(run, field.name) for field in fields(Run)}
     return Coefficients(**own, scales=scales, front_length=length, density_scale=density_scale)
+
+
+def _initial_rate(system: System, run: Run) -> float:
+    """Give the fastest rate of the pointwise terms at the initial state, with no control. Collective."""
+    values, zeros = {**run.values, **values_at(0.0, None)}, np.zeros((system.size, len(run.laplacian.mass)))
+    with np.errstate(all="ignore"):
+        jacobian = evaluate(system, "rates", values, evaluate(system, "initial", values, zeros), by=system.states)
+    matrices = np.nan_to_num(jacobian, posinf=0.0, neginf=0.0).T.reshape(-1, system.size, system.size)
+    return largest(run.laplacian.comm, np.abs(matrices if system.size == 1 else np.linalg.eigvals(matrices)))
 
 
 def steady_front_length(system: ModelSystem, run: Run) -> float:
@@ -84,10 +98,10 @@ def _scales_for(system: ModelSystem, ranges: tuple[tuple[str, tuple[float, float
     return scales_of(system, dict(ranges))
 
 
-def with_capacity[R: Run](system: ModelSystem, run: R, capacity: Array) -> R:
+def with_capacity[R: Run](system: System, run: R, capacity: Array) -> R:
     """The run with a capacity that varies in space, and with the terms that this brings. Collective."""
     values = {**run.values, "capacity": capacity}
-    if not system.model.per_capacity:
+    if not system.weight_parameter:
         return replace(run, values=values)
     values["capacity_curvature"] = -run.diffusion_factor * run.laplacian.apply(capacity) / capacity
     return replace(run, values=values, operator_weight=capacity / largest(run.laplacian.comm, capacity))
@@ -96,7 +110,7 @@ def with_capacity[R: Run](system: ModelSystem, run: R, capacity: Array) -> R:
 def scaled[R: Run](run: R, name: str, factor: float) -> R:
     """The run with a parameter multiplied by the same factor everywhere."""
     values = {**run.values, name: run.values[name] * factor}
-    if name != "diffusion":
+    if name != "diffusion" or "capacity_curvature" not in values:  # a plain PDE's own is a parameter like any other
         return replace(run, values=values)
     values["capacity_curvature"] = run.values["capacity_curvature"] * factor
     return replace(run, values=values, diffusion_factor=run.diffusion_factor * factor)

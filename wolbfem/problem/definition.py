@@ -9,6 +9,8 @@ from wolbfem.core.control.risk import Risk
 from wolbfem.core.mesh.barriers import Barrier
 from wolbfem.core.pde.equation import Modulation
 from wolbfem.core.pde.schedule import Timing
+from wolbfem.core.pde.system import System
+from wolbfem.problem.controls import ControlSpec
 from wolbfem.problem.logged import LoggedReleases
 from wolbfem.problem.source import Source
 from wolbfem.problem.uncertainty import Uncertainty
@@ -34,6 +36,7 @@ class ReleaseLimits:
     max_density: FieldSpec | None
     forbidden: Path | GisFile | None
     min_gap: float | None  # between dates, if they are free to move
+    price: float = 0.0  # what J gains for each mosquito planned
 
 
 @dataclass(frozen=True)
@@ -55,7 +58,7 @@ class Numerics:
 
 @dataclass(frozen=True)
 class ControlProblem:
-    system: ModelSystem
+    system: System
     source: Source
     barriers: tuple[Barrier, ...]
     parameter_sets: tuple[ParameterSet, ...]  # under uncertainty, the one of the middle values
@@ -67,3 +70,9 @@ class ControlProblem:
     given_densities: tuple[FieldSpec, ...]  # none, one for all dates, or one for each
     logged: LoggedReleases | None
     log_radius: float | None  # of any release at a point, logged or planned; None for the default
+    controls: tuple[ControlSpec, ...] = ()  # the system's own, beside any release
+
+    @property
+    def has_release(self) -> bool:
+        """Tell a model of an infection from a plain PDE, which has no dates and no built-in parameters."""
+        return isinstance(self.system, ModelSystem)

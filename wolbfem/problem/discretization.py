@@ -4,42 +4,84 @@ import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
+from mpi4py.util import pkl5
+
 import numpy as np
 
+from wolbfem.core.control.controls import Control, resampled
 from wolbfem.core.control.reduced_functional import ReducedFunctional
 from wolbfem.core.control.risk import Risk
 from wolbfem.core.mesh.domain import Domain
+from wolbfem.core.mesh.interpolation import interpolation
 from wolbfem.core.pde.batch import Scheme
 from wolbfem.core.pde.equation import Equation, Run
 from wolbfem.core.pde.schedule import Anchor, Schedule, TimeSteps, Timing, build_schedule
 from wolbfem.core.pde.split.scheme import SplitScheme
+from wolbfem.core.pde.system import System
 from wolbfem.core.pde.weak.scheme import WeakScheme
 from wolbfem.problem.coefficients import Coefficients
+from wolbfem.problem.controls import ControlSpec, control_on
 from wolbfem.problem.definition import Numerics
 from wolbfem.problem.mesh_fields import MeshFields
 from wolbfem.support.arrays import Array
 from wolbfem.support.errors import SolverError
 from wolbfem.support.teams import Teams
-from wolbfem.wolbachia.system import ModelSystem
 
-PlanOn = Callable[[MeshFields], Array]  # one plan, on any mesh
+PlanOn = Callable[[MeshFields], Array]  # one plan's release, on any mesh
+ControlsOn = Callable[["Discretization"], Array]  # the rows of its other controls, on any mesh and steps
 Dates = Sequence[float] | None  # None for the scenario's own
 _FLOAT_AGREEMENT = 1e-4  # of J in single and double precision: a tenth of the differences that matter between plans
 
 
 @dataclass(frozen=True, eq=False)
 class Discretization:
-    system: ModelSystem
+    system: System
     fields: MeshFields
     runs: tuple[Coefficients, ...]  # the parameter sets, or draws of the uncertain parameters
     risk: Risk
     timing: Timing
     time_steps: TimeSteps
     scheme: Scheme
+    control_specs: tuple[ControlSpec, ...] = ()
 
     @functools.cached_property
     def equation(self) -> Equation:
-        return Equation(self.system, self.fields.nodes.mass, self.fields.logged)
+        return Equation(self.system, self.fields.nodes.mass, self.fields.logged, self.fields.limits.price)
+
+    @functools.cached_property
+    def controls(self) -> tuple[Control, ...]:
+        """Give the system's own controls, whose rows follow those of any release. Collective."""
+        evaluator, horizon, step = self.fields.evaluator, self.timing.horizon, self.time_steps.step
+        if not self.control_specs:
+            return ()
+        assert evaluator
+        each = zip(self.control_specs, self.fields.control_masses, self.schedule().control_rows, strict=True)
+        return tuple(control_on(spec, evaluator, mass, rows, horizon, step) for spec, mass, rows in each)
+
+    def whole_plan(self, release: Array, controls_on: ControlsOn | None = None) -> Array:
+        """Add the rows of the other controls to those of a release. By default they have their given values."""
+        if not self.controls:
+            return release
+        if controls_on:
+            return np.vstack([release, controls_on(self)])
+        rows = [release]
+        for control, spec in zip(self.controls, self.control_specs, strict=True):
+            as_given = control.levelled(np.broadcast_to(control.start * (control.mass > 0), control.shape))
+            rows.append(control.start_values() if spec.value is None else as_given)
+        return np.vstack(rows)
+
+    def given_plan(self) -> Array:
+        """Give the plan that the scenario states, with all its rows."""
+        return self.whole_plan(self.fields.given_plan())
+
+    def release_of(self, plan: Array) -> Array:
+        return plan[: len(self.timing.dates)]
+
+    def size_of_cost(self) -> float:
+        """Give a typical size of J, by which a risk measure is smoothed. Collective."""
+        if self.timing.dates:
+            return self.fields.wild_cost
+        return abs(replace(self, runs=self.runs[:1]).objective().value(self.given_plan())) or 1.0
 
     @property
     def work(self) -> float:
@@ -80,6 +122,26 @@ class Discretization:
     def evaluator(self, runs: Sequence[Run], schedule: Schedule, single_precision: bool = False) -> ReducedFunctional:
         """Give the functional for other runs or another schedule, to simulate them or to fit them."""
         return ReducedFunctional(self.scheme, self.equation, runs, schedule, single_precision=single_precision)
+
+
+def carried_controls(origin: Discretization, plan: Array) -> ControlsOn:
+    """Carry a plan's own controls to any mesh and steps, where they keep to their bounds.
+
+    This is collective over the ranks of `origin`, and its result over those of the other discretisation.
+    """
+    domain, comm = origin.fields.domain, origin.fields.comm
+    with_supports = [np.vstack([control.mass > 0, plan[control.block]]) for control in origin.controls]
+    mesh, blocks = pkl5.Intracomm(comm).bcast((domain.gathered(), [domain.gather(each) for each in with_supports]))
+
+    def on(other: Discretization) -> Array:
+        matrix, rows = interpolation(mesh, other.fields.nodes.x), [np.empty((0, len(other.fields.weight)))]
+        for control, block in zip(other.controls, blocks, strict=True):
+            inside, *values = (matrix @ block.T).T  # the zeros off the support must not count
+            values_here = resampled(np.array(values) / np.where(inside > 0, inside, 1), len(control.rows))
+            rows.append(np.clip(control.levelled(values_here), *control.bounds))
+        return np.vstack(rows)
+
+    return on
 
 
 def make_scheme(fields: MeshFields, numerics: Numerics, step: float) -> Scheme:

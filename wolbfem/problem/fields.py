@@ -12,7 +12,7 @@ import numpy as np
 from wolbfem.core.mesh.cells import BUFFER, CellMesh
 from wolbfem.core.mesh.domain import Domain
 from wolbfem.scenario.fields import DataFile, FieldSpec, GisFile, Regions, as_gis_file
-from wolbfem.scenario.values import NOT_NEGATIVE, Range
+from wolbfem.scenario.values import ANY_SIGN, NOT_NEGATIVE, Range
 from wolbfem.support.arrays import Array, Mask
 from wolbfem.support.errors import InputError, suggestion
 from wolbfem.support.log import Notes
@@ -93,6 +93,14 @@ class Fields:
         for value in sorted(set(spec.values.values()), reverse=True):
             cap[self.touching(by_cell == value)] = value
         return cap
+
+    def on_support(self, key: str, spec: FieldSpec, is_inside: Mask) -> Array:
+        """Give a control's field at the nodes of its support, and 0 elsewhere, where it need not be defined."""
+        if isinstance(spec, Regions | DataFile) or self._is_cellwise(spec):
+            return self.at_nodes(key, spec, ANY_SIGN) * is_inside
+        values = np.zeros(len(is_inside))
+        values[is_inside] = self._at(key, spec, ANY_SIGN, self.domain.x[:, is_inside])
+        return values
 
     def in_cells(self, key: str, spec: FieldSpec, allowed: Range) -> Array:
         if isinstance(spec, Regions):

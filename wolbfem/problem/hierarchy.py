@@ -11,6 +11,7 @@ import numpy as np
 from wolbfem.core.control.risk import Mean
 from wolbfem.core.inference.prior import OPTIMIZER_STREAM
 from wolbfem.core.mesh.aggregation import aggregate
+from wolbfem.core.pde.schedule import count_steps
 from wolbfem.problem.coefficients import Coefficients, coefficients_of
 from wolbfem.problem.definition import ControlProblem, Numerics
 from wolbfem.problem.discretization import Discretization, make_scheme
@@ -84,7 +85,8 @@ class MeshHierarchy:
         if self.problem.source.is_fixed:
             fine = self.fields()
             is_fine = self._search_size >= _LEAST_AGGREGATION * typical_cell_size(fine.domain)
-            if is_fine and self._search_numerics.scheme == "split" and not self.problem.system.needs_cells:
+            needs_cells = self.problem.system.needs_cells or self.problem.controls
+            if is_fine and self._search_numerics.scheme == "split" and not needs_cells:
                 aggregation = aggregate(fine.domain, self._search_size, fine.barriers)
                 return aggregated_fields(self.problem.system, fine, aggregation, self.problem.timing.horizon), self.comm
             if fine.nodes.size > _MOST_REPLICATED_NODES:
@@ -126,11 +128,16 @@ class MeshHierarchy:
         time_steps = choose_time_steps(
             runs, draws is not None, peak_density, timing, self.numerics, step_factor, system.stiff
         )
-        risk = self.problem.risk(fields.wild_cost) if len(runs) > 1 else Mean()
+        if None in timing.pieces:  # fixed here, so that a draw which needs shorter steps still takes the same plan
+            steps = count_steps(timing.horizon, time_steps.step)
+            timing = replace(timing, pieces=tuple(count or steps for count in timing.pieces))
         scheme = make_scheme(fields, self._search_numerics if for_search else self.numerics, time_steps.step)
-        discretization = Discretization(system, fields, runs, risk, timing, time_steps, scheme)
+        discretization = Discretization(system, fields, runs, Mean(), timing, time_steps, scheme, self.problem.controls)
         discretization.schedule()  # refuses too many steps before any work
-        return discretization
+        if len(runs) == 1:
+            return discretization
+        is_mean = isinstance(self.problem.risk(1.0), Mean)
+        return replace(discretization, risk=Mean() if is_mean else self.problem.risk(discretization.size_of_cost()))
 
     def drawn_runs(self, fields: MeshFields, draws: Array) -> tuple[Coefficients, ...]:
         system, uncertainty = self.problem.system, self.problem.uncertainty

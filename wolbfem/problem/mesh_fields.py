@@ -17,7 +17,7 @@ from wolbfem.core.mesh.probes import Probes
 from wolbfem.core.mesh.spreading import Spreading
 from wolbfem.core.pde.assembly.form_cache import FormCache
 from wolbfem.core.pde.equation import LoggedMap, Run, values_at
-from wolbfem.core.pde.geometry import mesh_values
+from wolbfem.core.pde.geometry import control_masses, mesh_values
 from wolbfem.core.pde.pointwise import evaluate
 from wolbfem.core.pde.split.diffusion import Diffusion, Propagator
 from wolbfem.problem.coefficients import Coefficients, coefficients_of, steady_front_length, with_capacity
@@ -54,8 +54,9 @@ class MeshFields:
     given_plan: Callable[[], Array]  # `release.density` on every date, or else no release
     steady_front_length: Callable[[], float]  # what defaults follow: that of the first set, or of an earlier fit
     spreading: Callable[[Probes], Spreading]  # of releases at these points of the domain
-    wild_cost: float  # the size of J where nothing is infected
+    wild_cost: float  # the size of J where nothing is infected; 0 for a plain PDE
     notes: Notes
+    control_masses: tuple[Array, ...] = ()  # for each control, the part of its support that each node stands for
 
     @property
     def comm(self) -> Comm:
@@ -88,15 +89,15 @@ class MeshFields:
 
     def first_density_bound(self) -> float:
         """A cap far above any useful density would only force more steps, so the optimiser works under this one."""
-        feasible = self.feasible()
-        if feasible.is_saturated:
+        if not len(self.limits.date_caps) or (feasible := self.feasible()).is_saturated:
             return math.inf
         return max(_USEFUL_DENSITY * self.density_scale, _ROOM_OVER_EVEN * largest(self.comm, feasible.even()))
 
     def diffused(self, field: Array) -> Array:
         """Over a few front lengths. Collective."""
         field = np.array(field, dtype=float)
-        self._propagator(field)
+        if math.isfinite(self.sets[0].front_length):
+            self._propagator(field)
         return field
 
     @functools.cached_property
@@ -136,6 +137,7 @@ def evaluate_fields(problem: ControlProblem, domain: Domain, notes: Notes) -> Me
 
     @functools.cache
     def steady_length() -> float:
+        assert isinstance(system, ModelSystem)
         return length or steady_front_length(system, sets[0])
 
     def spreading(probes: Probes) -> Spreading:
@@ -152,8 +154,10 @@ def evaluate_fields(problem: ControlProblem, domain: Domain, notes: Notes) -> Me
         return np.array(np.broadcast_to(maps or 0.0, (len(limits.date_caps), len(domain.mass))))
 
     cap = _NO_CAP if limits.max_density is None else fields.cap_at_nodes("release.max_density", limits.max_density)
-    max_density = fields.open_nodes(limits.forbidden) * cap
-    wild_cost = domain.integral(weight * np.abs(_wild_cost_density(system, sets[0], horizon)))
+    max_density, wild_cost = np.zeros_like(weight), 0.0
+    if isinstance(system, ModelSystem):
+        max_density = fields.open_nodes(limits.forbidden) * cap
+        wild_cost = domain.integral(weight * np.abs(_wild_cost_density(system, sets[0], horizon)))
     return MeshFields(
         domain,
         fields,
@@ -168,6 +172,7 @@ def evaluate_fields(problem: ControlProblem, domain: Domain, notes: Notes) -> Me
         spreading,
         wild_cost,
         notes,
+        tuple(control_masses(system, domain, name) for name in system.controls),
     )
 
 

@@ -29,6 +29,9 @@ def choose_mesh_sizes(
     """For the result and for the search. `pilot` gives the fields on a mesh of some size, if they are needed."""
     source = problem.source
     width = source.measure ** (1 / source.dimension)
+    if not problem.has_release:  # with no front to go by, Richardson's estimate refines these
+        fine, coarse = (width / cells for cells in _LEAST_CELLS[source.dimension])
+        return float(given or fine), coarse
     if all(_is_uniform(problem, parameters) for parameters in problem.parameter_sets):
         length = min(_uniform_front_length(problem, parameters, {}) for parameters in problem.parameter_sets)
     else:

@@ -1,6 +1,6 @@
 """From a set of parameters as the scenario gives them, to their values on a mesh."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from wolbfem.core.mesh.operator import Laplacian
 from wolbfem.core.mesh.small_cells import with_capped_conductances
 from wolbfem.core.pde.equation import Run
 from wolbfem.core.pde.resolvent import Resolvent
+from wolbfem.core.pde.system import System
 from wolbfem.problem.coefficients import steady_front_length, with_capacity
 from wolbfem.problem.definition import ParameterSet
 from wolbfem.problem.fields import Fields
@@ -63,7 +64,7 @@ class Operators:
 
 
 def evaluate_parameters(
-    system: ModelSystem,
+    system: System,
     parameters: ParameterSet,
     fields: Fields,
     operators: Operators,
@@ -72,12 +73,12 @@ def evaluate_parameters(
 ) -> Run:
     """A `front_length` takes the place of these parameters' own, in the default smoothing."""
     domain, specs = fields.domain, dict(parameters.values)
+    if not isinstance(system, ModelSystem):  # the operator is then the form's, and this one only links the nodes
+        in_cells, laplacian, factor = operators.of(np.ones(len(domain.cell_ids)))
+        return Run(_at_nodes(fields, specs), laplacian, in_cells, factor, None, None)
     diffusion = fields.in_cells("model.diffusion", specs.pop("diffusion"), POSITIVE)
     capacity = _capacity(fields, specs.pop("capacity"), notes)
-    values = {
-        name: spec if isinstance(spec, float) else fields.at_nodes(f"model.{name}", spec, ANY_SIGN)
-        for name, spec in specs.items()
-    }
+    values = _at_nodes(fields, specs)
     values |= {"diffusion": _number_if_even(domain, domain.node_means(diffusion)), "capacity": capacity}
     values |= {"capacity_curvature": 0.0, **dict(zip("xyz", domain.x, strict=True))}
     in_cells, laplacian, factor = operators.of(diffusion)
@@ -94,6 +95,13 @@ def evaluate_parameters(
         plain = domain.laplacian(np.ones_like(diffusion))
         capacity = Resolvent.for_one_solve(plain, smoothing**2).solve(capacity).clip(least(domain.comm, capacity))
     return with_capacity(system, run, capacity)
+
+
+def _at_nodes(fields: Fields, specs: Mapping[str, FieldSpec]) -> dict[str, Array | float]:
+    return {
+        name: spec if isinstance(spec, float) else fields.at_nodes(f"model.{name}", spec, ANY_SIGN)
+        for name, spec in specs.items()
+    }
 
 
 def _capacity(fields: Fields, spec: FieldSpec, notes: Notes) -> Array | float:

@@ -16,6 +16,7 @@ from wolbfem.support.parallel import largest
 _DEFAULT_STEP = 0.25  # in the reaction's time scale: J is then right to about 0.1%
 _STABLE_STEP = 1.5  # likewise: the classical Runge–Kutta method fails at 2.8
 _LEAST_STEPS = 10  # to the horizon, however slow the reaction
+_PLAIN_STEPS = (20, 160)  # the range of a plain PDE's steps, before Richardson's estimate refines them
 _LEAST_RELEASE_STEPS = 2  # however thin the release
 # Steps for each density scale that is released. An instant release takes more, since its steps cost no diffusion.
 _INSTANT_STEPS, _LASTING_STEPS = 4.0, 2.5
@@ -35,6 +36,10 @@ def choose_time_steps(
 ) -> TimeSteps:
     """`factor` multiplies the length of all steps. Collective."""
     rates = np.maximum([run.scales.rate for run in runs], TINY)
+    if not timing.dates and not np.isfinite(runs[0].front_length):  # a plain PDE, whose fast rates are taken implicitly
+        fewest_steps, most_steps = _PLAIN_STEPS
+        count = np.clip(math.ceil(timing.horizon * rates.max() / _DEFAULT_STEP), fewest_steps, most_steps)
+        return TimeSteps(float(numerics.step or timing.horizon / count) * factor, 1, max_steps=numerics.max_steps)
     stable = _STABLE_STEP / rates.max()
     accurate = _DEFAULT_STEP / np.quantile(rates, _DRAWS_THAT_MATTER if are_draws else 1.0)
     step = numerics.step or min(accurate, stable, timing.horizon / _LEAST_STEPS)
@@ -53,6 +58,8 @@ def with_release_steps(
     factor: float = 1.0,
 ) -> TimeSteps:
     """With enough steps in a release of this density, and in the fast response to it. Collective."""
+    if not (timing.dates or timing.logged_dates):
+        return time_steps
     densest = max(np.max(peak_density / run.density_scale, initial=0.0) for run in runs)
     scales_released = largest(runs[0].laplacian.comm, densest)
     needed = 1 + scales_released * (_LASTING_STEPS if timing.duration else _INSTANT_STEPS)

@@ -1,6 +1,8 @@
 """Fields: quantities that may vary from place to place, and the ways of giving one."""
 
 import datetime as dt
+import functools
+import inspect
 import json
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -12,7 +14,7 @@ from pydantic import Field, PlainValidator, ValidationInfo
 
 from wolbfem.scenario import values as v
 from wolbfem.scenario.calendar import is_date, read_date
-from wolbfem.scenario.formula import Formula
+from wolbfem.scenario.formula import COORDINATES, Formula
 from wolbfem.scenario.section import Section, canonical, read_section
 from wolbfem.scenario.units import Powers
 from wolbfem.support.arrays import Array
@@ -93,7 +95,25 @@ class Regions:
 FieldSpec = float | Formula | Regions | DataFile | StoredField | Callable[[Array], ArrayLike]
 
 
-def field(allowed: v.Range, powers: Powers | None) -> PlainValidator:
+def depends_on_time(spec: object) -> bool:
+    """Tell whether a control's field is a formula that holds `t`, or a function f(t, x)."""
+    if isinstance(spec, Formula):
+        return "t" in spec.program
+    try:
+        inspect.signature(spec).bind("x")  # type: ignore[arg-type]
+    except TypeError:
+        return callable(spec)
+    except ValueError:  # a function that shows no signature
+        pass
+    return False
+
+
+def at_time(spec: Any, time: float) -> FieldSpec:
+    """Give a field that depends on the time as it is at one time."""
+    return spec.fixing("t", time) if isinstance(spec, Formula) else functools.partial(spec, time)
+
+
+def field(allowed: v.Range, powers: Powers | None, variables: tuple[str, ...] = COORDINATES) -> PlainValidator:
     def read(value: Any, info: ValidationInfo) -> FieldSpec:
         names_a_raster = isinstance(value, str) and value.rstrip().lower().endswith((".tif", ".tiff"))
         if isinstance(value, Path) or names_a_raster:
@@ -101,7 +121,7 @@ def field(allowed: v.Range, powers: Powers | None) -> PlainValidator:
         if isinstance(value, Mapping):
             return _read_table(value, allowed, powers, info)
         if isinstance(value, str):
-            value = v.read_text_value(value, v.context_of(info).nesting)
+            value = v.read_text_value(value, v.context_of(info).nesting, variables)
         return value if callable(value) else v.read_number(value, allowed, powers, info)
 
     return PlainValidator(read)

@@ -5,7 +5,7 @@ import itertools
 import re
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -97,6 +97,10 @@ class Formula:
     @property
     def is_constant(self) -> bool:
         return not any(isinstance(item, str) for item in self.program)
+
+    def fixing(self, name: str, value: float) -> "Formula":
+        """Give the formula with a number in place of one of its variables."""
+        return replace(self, program=tuple(float(value) if item == name else item for item in self.program))
 
     @property
     def is_smooth(self) -> bool:

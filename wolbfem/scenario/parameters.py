@@ -1,21 +1,23 @@
 """The parameters of a user's own model. A scenario keeps any such key, and it is checked once the model is known."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from types import MappingProxyType
 
 from wolbfem.scenario.fields import FieldSpec
 from wolbfem.scenario.schema import ALL_KEYS, SECTIONS, ModelSection, Settings
-from wolbfem.scenario.section import Fault, Section, canonical
+from wolbfem.scenario.section import Fault, Section, canonical, given_in
 from wolbfem.support.errors import suggestion
 
 Parameters = Mapping[str, float]  # a model's own names, with their defaults
 NO_PARAMETERS: Parameters = MappingProxyType({})
 OPEN_SECTIONS = ("model", "ensemble", "uncertainty")  # those that take such keys
+_OF_A_MODEL = ("release", "objective", "traps")  # the sections that a plain PDE does not have
 
 
 def own_values(model: ModelSection, parameters: Parameters) -> dict[str, FieldSpec]:
     """The value of each own parameter, by the model's spelling: the one given, or else its default."""
-    return {name: model.own.get(canonical(name), default) for name, default in parameters.items()}
+    given = given_in(model)  # a plain PDE's parameter may have the name of a built-in one
+    return {name: given.get(canonical(name), default) for name, default in parameters.items()}
 
 
 def is_known(section: str, name: str, parameters: Parameters) -> bool:
@@ -33,6 +35,28 @@ def unknown_parameters(settings: Settings, parameters: Parameters) -> Iterator[F
         for name in table.model_extra or ():
             if not is_known(section, name, parameters):
                 yield f"{label}.{name}", unknown_key(section, name, parameters)
+
+
+def unknown_controls(settings: Settings, controls: Collection[str]) -> Iterator[Fault]:
+    """Give the tables [control.NAME] that are for none of a model's controls."""
+    for name in sorted(settings.control.keys() - map(canonical, controls)):
+        hint = suggestion(name, controls) if controls else "it declares none in `controls`"
+        yield f"control.{name}", f"the model has no such control; {hint}"
+
+
+def foreign_keys(settings: Settings, parameters: Parameters) -> Iterator[Fault]:
+    """Give the keys that mean nothing to a plain PDE, which has only its own parameters and controls."""
+    own = set(map(canonical, parameters))
+    hint = "it declares none in `parameters`"
+    tables = [("model", given_in(settings.model).keys()), ("uncertainty", settings.uncertainty.ranges.keys())]
+    tables += [(f"ensemble[{n}]", given_in(table).keys() - {"name"}) for n, table in enumerate(settings.ensemble, 1)]
+    for label, names in tables:
+        for name in sorted(names - own):
+            yield f"{label}.{name}", f"the PDE has no such parameter; {suggestion(name, own) if own else hint}"
+    keys = [f"{section}.{name}" for section in _OF_A_MODEL for name in given_in(getattr(settings, section))]
+    for key in (*keys, *["uncertainty.fit"] * bool(settings.uncertainty.fit)):
+        if key != "objective.since":
+            yield key, "applies only to a wolbfem.Model. A PDE has its own costs, and [control.NAME] for each control."
 
 
 def unknown_key(section: str | None, name: str, parameters: Parameters) -> str:

@@ -38,8 +38,8 @@ def swept_values(table: Mapping[str, Any], parameters: Parameters = NO_PARAMETER
 
 
 def _outer_key(key: str) -> str:
-    """The section and key, without a barrier's number or the names within a table."""
-    return ".".join(re.sub(r"^barrier\.\d+", "barrier", key).split(".")[:2])
+    """Give the section and key, without a barrier's number, a control's name or the names within a table."""
+    return ".".join(re.sub(r"^(barrier(?=\.\d)|control(?=\..+\.))\.[^.]+", r"\1", key).split(".")[:2])
 
 
 def _dotted(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:

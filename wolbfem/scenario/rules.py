@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -16,6 +17,7 @@ from wolbfem.scenario.schema import (
     MOST_DATES,
     SHAPES,
     BarrierSection,
+    ControlSection,
     DomainSection,
     ModelSection,
     ReleaseSection,
@@ -42,6 +44,9 @@ def given_values(node: Any, key: str = "") -> Iterator[tuple[str, Any]]:
     if isinstance(node, BaseModel):
         for name, value in sorted(given_in(node).items()):
             yield from given_values(value, f"{key}.{name}".lstrip("."))
+    elif key == "control":
+        for name, section in node.items():
+            yield from given_values(section, f"control.{name}")
     elif isinstance(node, Interval):
         yield from ((key, node.low), (key, node.high))
     elif isinstance(node, Factor) and node.length:
@@ -62,6 +67,8 @@ def conflicts(settings: Settings) -> Iterator[Fault]:
         yield "objective.since", f"{written(since)} is not before time.horizon, {written(horizon)}"
     yield from _extinction(settings.model)
     yield from _uncertainty_conflicts(settings)
+    for name, control in settings.control.items():
+        yield from _control_conflicts(f"control.{name}", control)
     for number, barrier in enumerate(settings.barrier, 1):
         yield from _barrier_conflicts(f"barrier[{number}]", barrier)
     if settings.solver.degree == 2 and settings.solver.scheme == "split":
@@ -69,8 +76,12 @@ def conflicts(settings: Settings) -> Iterator[Fault]:
     if not domain.is_gis:
         yield from _needs_of_a_town(settings)
     for key, value in given_values(settings):
-        if isinstance(value, StoredField) and key not in _RESULT_KEYS:
-            yield key, f"a saved result can give only {' or '.join(_RESULT_KEYS)}"
+        if (
+            isinstance(value, StoredField)
+            and key not in _RESULT_KEYS
+            and not re.fullmatch(r"control\.[^.]+\.value", key)
+        ):
+            yield key, f"a saved result can give only {' or '.join(_RESULT_KEYS)}, or a control's value"
     if domain.shape:
         dimension, _ = SHAPES[domain.shape]
         yield from density_faults(settings, dimension)
@@ -147,6 +158,17 @@ def _uncertainty_conflicts(settings: Settings) -> Iterator[Fault]:
         yield "objective.chance", "needs ranges or a fit under [uncertainty], or an [[ensemble]]"
     if objective.chance is not None and objective.target is None:
         yield "objective.target", "is required with objective.chance"
+
+
+def _control_conflicts(key: str, control: ControlSection) -> Iterator[Fault]:
+    lower, upper = control.lower, control.upper
+    if isinstance(lower, float) and isinstance(upper, float) and lower > upper:
+        yield f"{key}.lower", f"{written(lower)} is above the upper bound, {written(upper)}"
+    if control.varies == "space" and (control.pieces or 1) > 1:
+        yield f"{key}.pieces", 'a control with varies = "space" is the same at all times, so it has one piece'
+    quantities = [value for value in (lower, upper, control.value) if isinstance(value, Quantity)]
+    if len({value.powers for value in quantities}) > 1:
+        yield key, f"{' and '.join(repr(value.text) for value in quantities)} differ in dimension"
 
 
 def _barrier_conflicts(key: str, barrier: BarrierSection) -> Iterator[Fault]:
@@ -255,14 +277,15 @@ def file_faults(settings: Settings) -> Iterator[Fault]:
 
 def unmet_needs(settings: Settings, command: str) -> Iterator[Fault]:
     release = settings.release
-    if command in ("simulate", "fit") and not release.density and not release.log:
+    has_value = any(control.value is not None for control in settings.control.values())
+    if command in ("simulate", "fit") and not (release.density or release.log or has_value):
         yield "release.density", f"is required by {command}, unless release.log is given"
     if command == "fit" and not settings.traps.file:
         yield "traps.file", "is required by fit"
     if command == "fit" and not settings.uncertainty.ranges:
         yield "uncertainty", "fit needs a range for each parameter to be fitted, as in diffusion = [low, high]"
-    if command == "optimize" and release.budget is None and not release.budget_per_date:
-        yield "release.budget", "is required by optimize, unless release.budget_per_date is given"
+    if command == "optimize" and release.budget is None and not release.budget_per_date and not release.price:
+        yield "release.budget", "is required by optimize, unless release.budget_per_date or release.price is given"
     if command in ("optimize", "budget") and release.max_density is None:
         yield "release.max_density", f"is required by {command}"
     if command == "budget" and settings.objective.target is None:

@@ -2,7 +2,7 @@
 
 import datetime as dt
 import os
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any, Self
 
@@ -11,7 +11,7 @@ from pydantic import BaseModel
 from wolbfem.scenario import rules
 from wolbfem.scenario.fields import Regions
 from wolbfem.scenario.formula import Formula
-from wolbfem.scenario.parameters import NO_PARAMETERS, Parameters, unknown_parameters
+from wolbfem.scenario.parameters import NO_PARAMETERS, Parameters, foreign_keys, unknown_controls, unknown_parameters
 from wolbfem.scenario.schema import REPEATED_SECTIONS, SECTIONS, Settings
 from wolbfem.scenario.section import given_in
 from wolbfem.scenario.toml import parse_toml
@@ -68,7 +68,7 @@ class Scenario:
         self.time, self.objective, self.optimizer = settings.time, settings.objective, settings.optimizer
         self.solver, self.limits = settings.solver, settings.limits
         self.barrier, self.uncertainty, self.traps = settings.barrier, settings.uncertainty, settings.traps
-        self.ensemble, self.sweep = settings.ensemble, settings.sweep
+        self.control, self.ensemble, self.sweep = settings.control, settings.ensemble, settings.sweep
 
     def _tables(self) -> dict[str, Any]:
         return dict(tables_of(self._settings))
@@ -114,9 +114,14 @@ def tables_of(node: Any) -> Any:
 
 def with_defaults(settings: Settings) -> dict[str, Any]:
     """Every key that has a value, given or not."""
+
+    def filled(section: BaseModel) -> dict[str, Any]:
+        return {key: tables_of(value) for key, value in section if not _is_empty(value)}
+
     tables = tables_of(settings)
-    for name in SECTIONS.keys() - REPEATED_SECTIONS:
-        tables[name] = {key: tables_of(value) for key, value in getattr(settings, name) if not _is_empty(value)}
+    tables |= {name: filled(getattr(settings, name)) for name in SECTIONS.keys() - {*REPEATED_SECTIONS, "control"}}
+    if settings.control:
+        tables["control"] = {name: filled(section) for name, section in settings.control.items()}
     return dict(sorted(tables.items()))
 
 
@@ -132,12 +137,20 @@ def is_dimensional(settings: Settings) -> bool:
     return settings.domain.is_gis or settings.time.start is not None or has_months or has_units
 
 
-def settings_for(scenario: Scenario, command: str, parameters: Parameters = NO_PARAMETERS) -> Settings:
-    """The scenario's settings, once they are seen to suit `command` and a model with these parameters of its own."""
+def settings_for(
+    scenario: Scenario,
+    command: str,
+    parameters: Parameters = NO_PARAMETERS,
+    controls: Collection[str] = (),
+    has_release: bool = True,
+) -> Settings:
+    """Give the scenario's settings, if they suit `command` and a model with these parameters and controls."""
     if not isinstance(scenario, Scenario):
         raise InputError(f"expected a Scenario, not {type(scenario).__name__}; read a file with Scenario.load")
     settings = scenario._settings
-    refuse(
-        [*unknown_parameters(settings, parameters), *rules.unmet_needs(settings, command), *rules.file_faults(settings)]
-    )
+    if has_release:
+        faults = [*unknown_parameters(settings, parameters), *rules.unmet_needs(settings, command)]
+    else:
+        faults = list(foreign_keys(settings, parameters))
+    refuse([*faults, *unknown_controls(settings, controls), *rules.file_faults(settings)])
     return settings

@@ -8,7 +8,7 @@ from pydantic import Field, PlainValidator
 from wolbfem.scenario import values as v
 from wolbfem.scenario.calendar import DATE_ORDERS
 from wolbfem.scenario.fields import FieldSpec, GisSource, field
-from wolbfem.scenario.formula import DEFAULT_NESTING
+from wolbfem.scenario.formula import COORDINATES, DEFAULT_NESTING
 from wolbfem.scenario.risks import RISKS
 from wolbfem.scenario.season import SeasonSpec, read_season
 from wolbfem.scenario.section import OpenSection, Section, given_in
@@ -32,6 +32,7 @@ Stock = Annotated[float, v.number(v.NOT_NEGATIVE)]
 Rate = Annotated[float, v.number(v.POSITIVE, v.RATE)]
 Survival = Annotated[float, v.number(v.UP_TO_ONE)]
 Density = Annotated[FieldSpec, field(v.NOT_NEGATIVE, None)]
+ControlField = Annotated[FieldSpec, field(v.ANY_SIGN, None, (*COORDINATES, "t"))]
 InnerShare = Annotated[float, v.number(v.INNER_SHARE)]
 Mesh = Annotated[Any, v.dolfinx_object("dolfinx.mesh.Mesh", "topology", "geometry", "comm")]
 MeshTags = Annotated[Any, v.dolfinx_object("dolfinx.mesh.MeshTags", "dim", "indices", "values")]
@@ -112,6 +113,7 @@ class Variant(ModelSection):
 
 class ReleaseSection(Section):
     budget: Stock | None = key(None, "C, the mosquitoes for all dates together.")
+    price: Stock | None = key(None, "What J gains for each mosquito planned. With it, a budget is optional.")
     budget_per_date: Annotated[tuple[Stock, ...], v.Listed] = key((), "A cap on each date: one number, or one each.")
     max_density: Density | None = key(None, "M, a field: the most released on one date. 0 forbids release.")
     forbidden: GisSource | None = key(None, "A GIS file of polygons in which nothing may be released.")
@@ -142,6 +144,30 @@ class ReleaseSection(Section):
         if self.count or "first" in self.model_fields_set:
             return tuple(self.first + i * (self.interval or 0.0) for i in range(self.count or 1))
         return tuple(map(float, self.times))
+
+
+class ControlSection(Section):
+    """One of the controls that a user's PDE or model declares."""
+
+    lower: ControlField | None = key(None, "The least value: a field, which may depend on `t`. By default none.")
+    upper: ControlField | None = key(None, "The largest value, likewise.")
+    budget: Annotated[float, v.number(v.ANY_SIGN, None)] | None = key(
+        None, "A bound on the control's integral over its support and over time."
+    )
+    on: v.Parts = key((), "Its support: a boundary or a region, or a list of either. By default wherever it acts.")
+    varies: Annotated[str, v.choice("space-time", "space", "time")] = key(
+        "space-time", "`space-time`; `space`, for the same field at all times; or `time`, for one number at each time."
+    )
+    pieces: Annotated[int, v.whole(1, MOST_DATES)] | None = key(
+        None, "The equal periods on which it is constant. By default the time steps."
+    )
+    value: ControlField | None = key(
+        None, "What `simulate` applies, and a start for `optimize`. By default 0, or the nearest bound."
+    )
+
+    @property
+    def piece_count(self) -> int | None:
+        return 1 if self.varies == "space" else self.pieces
 
 
 class TimeSection(Section):
@@ -272,6 +298,7 @@ class Settings(Section):
     # mypy takes the __pydantic_extra__ of an open section for an argument, and pydantic 2.7 allows it no default.
     model: ModelSection = Field(default_factory=ModelSection)  # type: ignore[arg-type]
     release: ReleaseSection = Field(default_factory=ReleaseSection)
+    control: dict[str, ControlSection] = Field(default_factory=dict)
     time: TimeSection = Field(default_factory=TimeSection)
     objective: ObjectiveSection = Field(default_factory=ObjectiveSection)
     optimizer: OptimizerSection = Field(default_factory=OptimizerSection)
@@ -288,6 +315,7 @@ SECTIONS: dict[str, type[Section]] = {
     "domain": DomainSection,
     "model": ModelSection,
     "release": ReleaseSection,
+    "control": ControlSection,
     "time": TimeSection,
     "objective": ObjectiveSection,
     "barrier": BarrierSection,

@@ -14,7 +14,7 @@ _FACTOR = r"[A-Za-zµμ%]{1,24}+(?:\s?(?:\^|\*\*)\s?-?\d|[²³23]|⁻[¹²³])?"
 _QUANTITY = re.compile(rf"({_NUMBER})\s*((?:[/*]\s*)?{_FACTOR}(?:\s*[/*·]?\s*{_FACTOR}){{0,5}})")
 _WORD = re.compile(r"[A-Za-zµμ]+")
 _COMMON = ("m", "km", "ha", "hectare", "acre", "day", "days", "week", "weeks", "month", "year", "years", "hours")
-_NOT_UNITS = {"x", "y", "z", "pi", "e"}  # they belong to formulas
+_NOT_UNITS = {"x", "y", "z", "t", "pi", "e"}  # they belong to formulas
 _LONGEST_QUANTITY = 100  # characters; longer text is a formula, and is spared the pattern above
 # Pint finds a unit in almost any short word: "mil" is an angle and "hs" is 100 seconds. So a word counts only if it
 # stands for one of these, or spells out in full a unit that has a dimension.

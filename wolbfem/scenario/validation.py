@@ -13,10 +13,10 @@ from pydantic import ValidationError
 
 from wolbfem.scenario import rules
 from wolbfem.scenario.parameters import OPEN_SECTIONS, Parameters, is_known, unknown_key, unknown_parameters
-from wolbfem.scenario.schema import REPEATED_SECTIONS, Settings
+from wolbfem.scenario.schema import REPEATED_SECTIONS, ControlSection, Settings
 from wolbfem.scenario.section import Fault, Location, canonical, faults_of
 from wolbfem.scenario.values import NEEDS_START, Context, listed
-from wolbfem.support.errors import InputError
+from wolbfem.support.errors import InputError, suggestion
 
 Tables = dict[str, Any]
 # A faulty key is dropped before the rules run. These rules would then blame a neighbour for its absence.
@@ -26,10 +26,10 @@ _DEPENDS_ON = {
     "domain.cell_tags": ("domain.mesh",),
     "domain.facet_tags": ("domain.mesh",),
     "objective.chance": ("uncertainty", "ensemble"),
-    "release.budget": ("release.budget_per_date",),
+    "release.budget": ("release.budget_per_date", "release.price"),
     "release.count": ("release.interval",),
     "release.interval": ("release.count",),
-    "release.density": ("release.times", "release.count", "release.log"),
+    "release.density": ("release.times", "release.count", "release.log", "control"),
     "release.budget_per_date": ("release.times", "release.count"),
     "uncertainty": ("uncertainty.",),
 }
@@ -53,7 +53,10 @@ def normalise(tables: Mapping[str, Any]) -> Tables:
         if len(set(names)) < len(names):
             repeated = f"{section}.{max(names, key=names.count)}".lstrip(".")
             raise InputError(f"{repeated}: is given twice, in different spellings")
-        return {name: value for name, value in zip(names, table.values(), strict=True) if value is not None}
+        keyed = {name: value for name, value in zip(names, table.values(), strict=True) if value is not None}
+        if section == "control":
+            return {name: keys_of(inner, f"control.{name}") for name, inner in keyed.items()}
+        return keyed
 
     return {name: keys_of(table, name) for name, table in keys_of(tables, "").items()}
 
@@ -62,7 +65,7 @@ def key_parts(dotted: str) -> list[str]:
     """The section and key in canonical spelling, then any inner names as written. barrier[2] is barrier.2."""
     parts = re.sub(r"^(\w+)\[(\d+)\]", r"\1.\2", dotted).split(".")
     is_numbered = len(parts) > 1 and parts[1].isdecimal()
-    outer = 3 if is_numbered else 2
+    outer = 3 if is_numbered or canonical(parts[0]) == "control" else 2
     return [*map(canonical, parts[:outer]), *parts[outer:]]
 
 
@@ -158,13 +161,17 @@ def _dotted(location: Location) -> str:
     if section in REPEATED_SECTIONS and inner:
         entry = f"{section}[{int(inner[0]) + 1}]"
         return f"{entry}.{inner[1]}" if len(inner) > 1 else entry
-    return ".".join(str(part) for part in location[:2])
+    return ".".join(str(part) for part in location[: 3 if section == "control" else 2])
 
 
 def _explained(location: Location, message: str | None, parameters: Parameters | None) -> str:
     section, *names = (part for part in location if isinstance(part, str))
     if not names:
         return message or unknown_key(None, section, parameters or {})
+    if section == "control":
+        if len(names) == 1:
+            return "expected a table of keys; each control has its own, as in [control.NAME]"
+        return message or "unknown key; " + suggestion(names[1], ControlSection.model_fields)
     is_unknown = section in OPEN_SECTIONS and not is_known(section, names[0], parameters or {})
     if message and not is_unknown:
         return message

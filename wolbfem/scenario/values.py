@@ -168,6 +168,13 @@ def _read_selection(value: object) -> dict[str, tuple[str, ...]]:
     return {str(attribute): tuple(map(str, listed(wanted))) for attribute, wanted in value.items()}
 
 
+def _read_parts(value: object) -> tuple[str, ...]:
+    names = listed(value)
+    if not names or not all(isinstance(name, str | numbers.Integral) and not isinstance(name, bool) for name in names):
+        raise InputError("expected the name or number of a boundary or a region, or a list of them")
+    return tuple(str(name).strip() for name in names)
+
+
 def _read_start(value: object, info: ValidationInfo) -> dt.date:
     start = read_date(value, context_of(info).date_order)
     if start.time() != dt.time():
@@ -214,6 +221,7 @@ def dolfinx_object(kind: str, *attributes: str) -> PlainValidator:
 Start = Annotated[dt.date, PlainValidator(_read_start)]
 Constants = Annotated[dict[str, float], PlainValidator(_read_constants)]
 Line = Annotated[tuple[tuple[float, float], ...], PlainValidator(_read_line)]
+Parts = Annotated[tuple[str, ...], PlainValidator(_read_parts)]
 Listed = BeforeValidator(listed)
 File = Annotated[Path, PlainValidator(read_path)]
 Selection = Annotated[dict[str, tuple[str, ...]], PlainValidator(_read_selection)]

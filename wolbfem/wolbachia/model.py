@@ -8,7 +8,7 @@ from numbers import Real
 
 import ufl
 
-from wolbfem.core.pde.checks import checked_scalar
+from wolbfem.core.pde.checks import are_names, checked_scalar
 from wolbfem.core.pde.pde import PDE, Expr, Form, Parameters
 from wolbfem.core.pde.system import diffusion_term
 from wolbfem.scenario.schema import ModelSection
@@ -116,17 +116,33 @@ def has_own(model: PDE | None, method: str) -> bool:
     return True
 
 
-def own_parameters(model: Model | None) -> dict[str, float]:
-    return {name: default for name, default in _declared_parameters(model).items() if not _is_built_in(name)}
+def has_release(model: PDE | None) -> bool:
+    """Tell a model of an infection from a plain PDE. None stands for a built-in model."""
+    return model is None or isinstance(model, Model)
 
 
-def notes_on_parameters(model: Model | None) -> list[str]:
-    """No errors, since a model may use its table `parameters` for purposes of its own."""
+def own_parameters(model: PDE | None) -> dict[str, float]:
+    """Give the defaults of the parameters that a user has declared. A plain PDE has no built-in ones to clash with."""
+    declared = _declared_parameters(model).items()
+    return {name: default for name, default in declared if not (has_release(model) and _is_built_in(name))}
+
+
+def own_controls(model: PDE | None) -> tuple[str, ...]:
+    """Give the names of the controls beside any release. A model may keep anything else under `controls`."""
+    if model is None or not are_names(model.controls):
+        return ()
+    built_in = (*BUILT_IN_PARAMETERS, INITIAL_SHARE, "capacity_rate", "survival") if has_release(model) else ()
+    taken = {*built_in, *own_parameters(model), *Parameters.__annotations__}
+    return tuple(name for name in dict.fromkeys(model.controls) if name not in taken)
+
+
+def notes_on_parameters(model: PDE | None) -> list[str]:
+    """Note the parameters that clash. These are no errors, since a model may use `parameters` for its own ends."""
     notes = [
         f"The model's parameter {name!r} has a built-in name, so it is ignored, with its default {default:g}. "
         "Set the built-in one in the scenario, or rename the model's."
         for name, default in _declared_parameters(model).items()
-        if _is_built_in(name)
+        if name not in own_parameters(model)
     ]
     for first, second in itertools.combinations(own_parameters(model), 2):
         if canonical(first) == canonical(second):
@@ -134,7 +150,7 @@ def notes_on_parameters(model: Model | None) -> list[str]:
     return notes
 
 
-def _declared_parameters(model: Model | None) -> dict[str, float]:
+def _declared_parameters(model: PDE | None) -> dict[str, float]:
     """A model may keep anything else under the name `parameters`; only a table of numbers declares any."""
     declared = model and model.parameters
     if not isinstance(declared, Mapping):

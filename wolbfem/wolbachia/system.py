@@ -10,7 +10,7 @@ from typing import Any
 
 import ufl
 
-from wolbfem.core.pde.checks import are_names, blaming
+from wolbfem.core.pde.checks import blaming
 from wolbfem.core.pde.fingerprint import fingerprints
 from wolbfem.core.pde.pde import PDE, Expr, Parameters
 from wolbfem.core.pde.pointwise import evaluate
@@ -18,7 +18,15 @@ from wolbfem.core.pde.symbols import MODULATION, MODULATION_RATE, placeholder_me
 from wolbfem.core.pde.system import FINAL_COST, SortedForm, System, Values
 from wolbfem.support.arrays import Array
 from wolbfem.support.errors import InputError
-from wolbfem.wolbachia.model import BUILT_IN_PARAMETERS, INITIAL_SHARE, WEIGHT, Model, has_own, own_parameters
+from wolbfem.wolbachia.model import (
+    BUILT_IN_PARAMETERS,
+    INITIAL_SHARE,
+    WEIGHT,
+    Model,
+    has_own,
+    own_controls,
+    own_parameters,
+)
 
 SURVIVAL = "survival"
 _KEPT_SYSTEMS = 32  # more than the built-in models have variants
@@ -70,10 +78,7 @@ class ModelSystem(System):
         return [*super().notes(degree), *self._ignored]
 
     def _declared(self) -> tuple[tuple[str, ...], tuple[str, ...]]:
-        parameters = (*BUILT_IN_PARAMETERS, INITIAL_SHARE, WEIGHT, *own_parameters(self.model))
-        controls = self.model.controls if are_names(self.model.controls) else ()
-        taken = {*parameters, *Parameters.__annotations__, "capacity_rate", SURVIVAL}
-        return tuple(name for name in dict.fromkeys(controls) if name not in taken), parameters
+        return own_controls(self.model), (*BUILT_IN_PARAMETERS, INITIAL_SHARE, WEIGHT, *own_parameters(self.model))
 
     def _attributes(self, names: Sequence[str]) -> dict[str, Expr]:
         attributes = super()._attributes(names) | {"capacity_rate": ufl.as_ufl(0.0)}
