@@ -74,7 +74,7 @@ def test_functions_go_in_and_come_out_on_her_mesh(saved):
     ("arguments", "message"),
     [
         (("infectd",), "did you mean 'infected'"),
-        (("infected", 3), r"no state was saved at time 3; the times are \[0.0, 2.0, 5.0, 10.0\]"),
+        (("infected", 1), r"no state was saved at time 1; the times are \[0.0, 2.0, 5.0, 10.0\]"),
         (("infected", float("nan")), "no state was saved"),
         (("release", 1), r"the dates are \[0.0, 2.0\]"),
         (("capacity", 0), "give no time"),

@@ -54,6 +54,11 @@ class Contents:
         return replace(self, summary=summary, maps=maps)
 
 
+def has_release(summary: Summary) -> bool:
+    """Tell whether the result is of a Model, with its release and its infected share, and not of a plain PDE."""
+    return bool(summary.get("has_release", True))
+
+
 def carried_out(summary: Summary) -> Summary:
     """The summary of the plan that is carried out, which in a town is the one on the sheets.
 

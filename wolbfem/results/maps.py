@@ -1,7 +1,7 @@
 """A result's fields on a mesh."""
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -69,6 +69,11 @@ class ControlMap:
     values: Array  # (pieces, nodes), with 0 outside the support
     support: Array  # 1 at the nodes where the control acts, and 0 at the others
 
+    def mean_over_time(self) -> "ControlMap":
+        """Give the control with one piece that has the same total at each node."""
+        ends = self.edges[[0, -1]]
+        return ControlMap(ends, piece_means(self.edges, ends) @ self.values, self.support)
+
 
 @dataclass(frozen=True)
 class Maps:
@@ -97,12 +102,16 @@ class Maps:
     def nodal(self) -> dict[str, Array]:
         """Every array whose last axis is the nodes, by the name under which it is stored."""
         by_date = {"release": self.release, "switching": self.switching}
-        named = {name: values for name, values in by_date.items() if values is not None and len(self.dates)}
+        named = {name: values for name, values in by_date.items() if values is not None and self.has_release}
         for name, control in self.controls.items():
             named |= {CONTROLS + name: control.values, SUPPORTS + name: control.support}
         for group, prefix in _GROUPS.items():
             named |= {prefix + name: values for name, values in getattr(self, group).items()}
         return named
+
+    @property
+    def has_release(self) -> bool:
+        return len(self.dates) > 0
 
     @property
     def edges(self) -> dict[str, Array]:
@@ -112,6 +121,26 @@ class Maps:
     def on_mesh(self, mesh: CellMesh, nodal: Mapping[str, Array]) -> "Maps":
         """Give these maps with another mesh, and other arrays in place of `self.nodal`."""
         return replace(self, **from_nodal(mesh, nodal, self.edges))
+
+    def overview(self) -> "Maps":
+        """Give only what a sweep draws: the whole release, each control's mean, and the first state at the horizon."""
+        name, frames = next(iter(self.states.items()))
+        expected = {"infected": self.expected["infected"][-1:].copy()} if self.expected else {}
+        if "release" in self.expected:
+            expected["release"] = self.expected["release"].sum(axis=0, keepdims=True)
+        return replace(
+            self,
+            dates=self.dates[:1],
+            release=self.release.sum(axis=0, keepdims=True),
+            times=self.times[-1:],
+            states={name: frames[-1:].copy()},
+            controls={name: control.mean_over_time() for name, control in self.controls.items()},
+            expected=expected,
+            adjoints={},
+            functions={},
+            switching=None,
+            quadratic=None,
+        )
 
     @cached_property
     def raster(self) -> Raster:
@@ -155,10 +184,26 @@ def named_under(prefix: str, arrays: Mapping[str, Any]) -> dict[str, Any]:
     return {name.removeprefix(prefix): arrays[name] for name in arrays if name.startswith(prefix)}
 
 
-def saved_frame(times: Array, time: float | None, key: str) -> int:
-    """The number of the state at this time; by default at the horizon."""
+def public_names(stored_names: Iterable[str]) -> dict[str, str]:
+    """Map the names that users know fields by to those in `Maps.nodal`. Of two with one name, the earlier counts."""
+    public = {ADJOINTS: "adjoint.", SUPPORTS: "support."}
+    names: dict[str, str] = {}
+    for stored_name in stored_names:
+        group, slash, name = stored_name.partition("/")
+        if group + slash != FUNCTIONS:
+            names.setdefault(public.get(group + slash, "") + (name or group), stored_name)
+    return names
+
+
+def frame_at(times: Array, time: float | None) -> int | None:
+    """Give the number of the state that was saved at this time, by default the horizon, if there is one."""
     frame = len(times) - 1 if time is None else int(np.abs(times - time).argmin())
-    if time is not None and not abs(times[frame] - time) <= _SAME_TIME * times[-1]:
+    return frame if time is None or abs(times[frame] - time) <= _SAME_TIME * times[-1] else None
+
+
+def saved_frame(times: Array, time: float | None, key: str) -> int:
+    """Do as `frame_at` does, but blame the scenario's `key` for a time at which no state was saved."""
+    if (frame := frame_at(times, time)) is None:
         raise InputError(f"{key}: no state was saved at time {time:g}; the times are {np.round(times, 4).tolist()}")
     return frame
 

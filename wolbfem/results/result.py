@@ -1,6 +1,8 @@
 """The result of any command."""
 
+import base64
 import functools
+import html
 import os
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -11,11 +13,11 @@ import numpy as np
 from wolbfem.core.mesh.domain import Domain
 from wolbfem.results import stored
 from wolbfem.results.contents import Contents
-from wolbfem.results.export.paraview import write_pieces
+from wolbfem.results.export.paraview import grid_of, write_pieces
 from wolbfem.results.export.tables import write_csv_files
 from wolbfem.results.folder import check_folder, has_result, inventory, naming_write_errors, shared_scratch, staging
-from wolbfem.results.functions import as_function, find_field
-from wolbfem.results.maps import FUNCTIONS, STATES, Maps
+from wolbfem.results.functions import as_function, fields_at, find_field, in_days, nodal_values
+from wolbfem.results.maps import CONTROLS, FUNCTIONS, STATES, SUPPORTS, ControlMap, Maps
 from wolbfem.results.objects import Objects, with_leaves
 from wolbfem.results.parts import Parts
 from wolbfem.results.posterior import StoredPosterior, read_posterior, write_posterior
@@ -34,9 +36,25 @@ if TYPE_CHECKING:
 
 
 class Result:
-    """Every rank has the summary and the tables. Only rank 0 has the arrays; on the others they are None.
+    """What a command has found: its numbers, its tables, and its fields on the mesh.
 
-    A large result stays on the ranks in parts, and rank 0 assembles an array when it is first asked for.
+    Printing a result gives its words. In a notebook, it shows as those words and its picture.
+
+    Under MPI every rank has the summary and the tables. Only rank 0 has the arrays; on the others they are None. A
+    large result stays on the ranks in parts, and rank 0 assembles an array when it is first asked for.
+
+    Attributes:
+        summary: The numbers, by the keys of summary.json.
+        tables: Each table by its name, as a list of rows.
+
+    Example:
+        >>> import wolbfem
+        >>> scenario = wolbfem.Scenario(
+        ...     domain={"shape": "interval", "size": 10}, release={"density": 0.1}, time={"horizon": 5}
+        ... )
+        >>> result = wolbfem.simulate(scenario)
+        >>> result.summary["fate"], result.infected.shape == (len(result.times), len(result.points))
+        ('takes over', True)
     """
 
     def __init__(
@@ -62,11 +80,12 @@ class Result:
 
     @property
     def objective(self) -> float:
+        """The objective J of the plan."""
         return float(self.summary["objective"])
 
     @property
     def converged(self) -> bool:
-        """True also for a command that has nothing to converge."""
+        """Whether the optimiser converged and met all constraints. It is True for a command that has no optimiser."""
         return bool(self.summary.get("converged", True))
 
     @functools.cached_property
@@ -74,31 +93,89 @@ class Result:
         """The nodes, with shape (nodes, 3)."""
         return self._shared.points() if self._maps else None
 
-    @functools.cached_property
-    def release(self) -> Array | None:
-        """The density released, with shape (dates, nodes)."""
-        return self._shared.nodal("release") if self._maps else None
-
     @property
     def times(self) -> Array | None:
+        """The times at which the states are saved."""
         return self._maps.times if self._maps else None
 
     @functools.cached_property
+    def states(self) -> dict[str, Array] | None:
+        """Each saved state by its name, with shape (times, nodes)."""
+        return {name: self._shared.nodal(STATES + name) for name in self._maps.states} if self._maps else None
+
+    @functools.cached_property
+    def controls(self) -> dict[str, ControlMap] | None:
+        """Each control but the release, by its name.
+
+        A control has the `edges` of its pieces in time, its `values` with shape (pieces, nodes), and its `support`,
+        which is 1 at the nodes where it acts and 0 at the others.
+        """
+        nodal = self._shared.nodal
+        if not self._maps:
+            return None
+        return {
+            name: ControlMap(edges, nodal(CONTROLS + name), nodal(SUPPORTS + name))
+            for name, edges in self._maps.edges.items()
+        }
+
+    @functools.cached_property
+    def release(self) -> Array | None:
+        """The density released, with shape (dates, nodes). It is None for a PDE that is no Model."""
+        return self._shared.nodal("release") if self._maps and self._maps.has_release else None
+
+    @functools.cached_property
     def infected(self) -> Array | None:
-        """The infected share, with shape (times, nodes)."""
-        return self._shared.nodal(f"{STATES}infected") if self._maps else None
+        """The infected share, with shape (times, nodes). It is None for a PDE that is no Model."""
+        return self._shared.nodal(f"{STATES}infected") if self._maps and self._maps.has_release else None
 
     def function(self, name: str, time: Any = None) -> Any:
-        """A field as a `dolfinx.fem.Function`, on the user's own mesh if there is one. Call it on every rank.
+        """Give a field as a `dolfinx.fem.Function`, on the user's own mesh if there is one. Call it on every rank.
 
-        A state is by default the one at the horizon, and the release is by default that of all dates together.
+        Between two saved times, a state or an adjoint is interpolated linearly, with a warning if the error may be
+        over 1% of its largest value. A time is refused if a release makes the state jump between those two.
+
+        Args:
+            name: A state; a control; "adjoint.STATE", the derivative of J by that state; "support.CONTROL"; or for
+                a Model also "infected", "release", "switching" or a coefficient such as "capacity".
+            time: A number, or a `datetime.date` if the scenario has a `time.start`. By default a state is that at
+                the horizon, and the release is that of all dates together. A control of several pieces needs a time,
+                and on the edge between two it has the value of the later.
+
+        Returns:
+            A Lagrange Function of degree 1; for a state, of the degree that it was solved with.
+
+        Example:
+            >>> result = wolbfem.load("out/heat")  # doctest: +SKIP
+            >>> heat, adjoint = result.function("heat", 0.25), result.function("adjoint.y", 0.5)  # doctest: +SKIP
         """
-        shared, comm = self._shared, self._comm
-        if not shared.names:
-            raise InputError(f"function: a result of {self.summary['command']} holds no fields")
-        field = find_field(shared, name, time, self.summary.get("start"))
+        shared, comm = self._with_fields("function"), self._comm
+        field = find_field(shared, name, in_days(time, self.summary.get("start")))
         self._domain = self._domain or Domain.distribute(comm, on_root(comm, shared.mesh))
-        return as_function(shared, self._domain, *field)
+        return as_function(shared, self._domain, field)
+
+    def to_pyvista(self, time: Any = None) -> Any:
+        """Give the mesh with all its fields at one time, to be drawn or filtered by PyVista.
+
+        Args:
+            time: As for `function`. By default it is the horizon.
+
+        Returns:
+            On rank 0 a `pyvista.UnstructuredGrid`, whose point data have the names that `function` takes. Its
+            "release" is that of all dates together. On other ranks, None.
+
+        Example:
+            >>> result = wolbfem.load("out/lagoon")  # doctest: +SKIP
+            >>> result.to_pyvista(20).contour([0.5], scalars="infected").plot()  # doctest: +SKIP
+        """
+        shared = self._with_fields("to_pyvista")
+        fields = fields_at(shared, in_days(time, self.summary.get("start")))
+        if not self._maps:
+            return None
+        grid = grid_of(shared.mesh())
+        for field in fields:
+            grid.point_data[field.name] = nodal_values(shared, field)
+        grid.set_active_scalars(next(iter(self._maps.states)))
+        return grid
 
     @property
     def scenario(self) -> Scenario:
@@ -116,18 +193,49 @@ class Result:
         return without_lattice(scenario) if stored.lacks_lattice(self.summary) else scenario
 
     def plot(self) -> "Figure | None":
-        """The picture, on rank 0, for a result that has one."""
+        """Draw the result's main picture, which `save` writes as plan.png, sweep.png or fit.png.
+
+        Returns:
+            On rank 0 a Matplotlib figure, if the command has a picture. Otherwise None.
+
+        Example:
+            >>> wolbfem.load("out/lagoon").plot().savefig("lagoon.pdf")  # doctest: +SKIP
+        """
         from wolbfem.results.report.pictures import main_figure
 
         return main_figure(self._contents) if self._comm.rank == 0 else None
 
     def save(self, folder: str | os.PathLike[str], overwrite: bool = False) -> None:
-        """Call it on every rank."""
+        """Write the result to a folder, with its tables, pictures and ParaView files. Call it on every rank.
+
+        Args:
+            folder: Where to write. It is made if need be.
+            overwrite: Whether to replace an earlier result there. Other files in the folder are kept.
+
+        Example:
+            >>> wolbfem.load("out/lagoon").save("out/copy", overwrite=True)  # doctest: +SKIP
+        """
         on_root(self._comm, lambda: check_folder(Path(folder), overwrite))
         self._save(Path(folder))
 
     def __str__(self) -> str:
         return "\n".join(words.describe(self.summary, self.tables))
+
+    def _repr_mimebundle_(self, include: object = None, exclude: object = None) -> dict[str, str]:
+        """Give the words, the notes and the picture, as a notebook shows them."""
+        from wolbfem.results.report.pictures import as_png
+
+        text = "\n".join([str(self), *(f"Note: {note}" for note in self.summary["notes"])])
+        page = f'<pre style="white-space: pre-wrap">{html.escape(text)}</pre>'
+        if figure := self.plot():
+            picture = base64.b64encode(as_png(figure)).decode()
+            page += f'<img style="max-width: 100%" alt="The result" src="data:image/png;base64,{picture}">'
+        return {"text/plain": text, "text/html": page}
+
+    def _with_fields(self, method: str) -> SharedMaps:
+        if not self._shared.names:
+            raise InputError(f"{method}: a result of {self.summary['command']} holds no fields")
+        return self._shared
 
     @property
     def _contents(self) -> Contents:
@@ -172,7 +280,19 @@ class Result:
 
 
 def load(folder: str | os.PathLike[str], *, comm: Comm = WORLD) -> Result:
-    """A saved result, on any number of ranks."""
+    """Read a saved result, on any number of ranks, whichever release wrote it. Call it on every rank.
+
+    Args:
+        folder: The output folder of a command, or one that `Result.save` wrote.
+        comm: The ranks that are to share the result.
+
+    Returns:
+        The `Result`. A sweep has only its table; each of its points is a result under finished/.
+
+    Example:
+        >>> import wolbfem
+        >>> print(wolbfem.load("out/lagoon"))  # doctest: +SKIP
+    """
     path = Path(folder)
     if from_root(comm, lambda: not (path / "summary.json").is_file()):
         raise InputError(f"{path} holds no result: it has no summary.json")

@@ -14,12 +14,13 @@ import numpy as np
 
 from wolbfem.core.mesh.cells import CellMesh
 from wolbfem.results.contents import Summary, calendar_date
-from wolbfem.results.maps import Maps
+from wolbfem.results.maps import Maps, piece_at
 from wolbfem.support.arrays import Array
 
 _VTK_TYPES = {"interval": 3, "triangle": 5, "quadrilateral": 9, "tetrahedron": 10, "hexahedron": 12}
 _NUMBER_TYPES = {"Float64": "<f8", "Int32": "<i4", "Int64": "<i8", "UInt8": "u1"}
 _BLOCK = 2**20  # bytes compressed at a time, which bounds what a reader must hold
+_ROUNDING = 1e-12  # of the horizon
 _FASTEST = 1  # zlib's higher levels gain little on floating-point numbers
 _HEAD = (
     '<?xml version="1.0"?>\n<VTKFile type="UnstructuredGrid" version="1.0" byte_order="LittleEndian" '
@@ -62,12 +63,25 @@ def write_pieces(summary: Summary, maps: Maps, folder: Path, part: int, part_cou
 
 
 def _series(maps: Maps) -> list[tuple[str, Array, Iterable[Mapping[str, str]]]]:
-    """The name, the times and the encoded frames of each."""
+    """Give the name, the times and the encoded frames of each series that the result has."""
     coefficients = _encoded(maps.coefficients)
+    by_time = maps.states | {f"adjoint.{name}": values for name, values in maps.adjoints.items()}
     by_date = {"release": maps.release} | ({} if maps.switching is None else {"switching": maps.switching})
-    states = (_encoded(_frame(maps.states, number)) for number in range(len(maps.times)))
-    releases = (_encoded(_frame(by_date, number)) | coefficients for number in range(len(maps.dates)))
-    return [("state", maps.times, states), ("release", maps.dates, releases)]
+    supports = _encoded({f"support.{name}": control.support for name, control in maps.controls.items()})
+    # A frame for each time at which some control changes. Equal edges of two controls may differ by rounding.
+    edges = np.unique(np.concatenate([[], *maps.edges.values()]))
+    starts = edges[:-1][np.diff(edges) > _ROUNDING * edges[-1:]]
+
+    def controls_at(time: float) -> dict[str, str]:
+        return _encoded({name: each.values[piece_at(each.edges, time)] for name, each in maps.controls.items()})
+
+    in_states = {} if maps.has_release else coefficients
+    series: list[tuple[str, Array, Iterable[Mapping[str, str]]]] = [
+        ("state", maps.times, (_encoded(_frame(by_time, row)) | in_states for row in range(len(maps.times)))),
+        ("release", maps.dates, (_encoded(_frame(by_date, row)) | coefficients for row in range(len(maps.dates)))),
+        ("control", starts, (controls_at(time) | supports for time in starts)),
+    ]
+    return [(name, times, frames) for name, times, frames in series if len(times)]
 
 
 class _Grid:

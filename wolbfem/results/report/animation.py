@@ -1,4 +1,4 @@
-"""The spread as a GIF, which any browser or slide can play."""
+"""The first state over time as a GIF, which any browser or slide can play."""
 
 import io
 from collections.abc import Iterator
@@ -33,13 +33,16 @@ def write_animation(summary: Summary, maps: Maps, path: Path) -> None:
 
 
 def _figures(summary: Summary, maps: Maps, frames: list[int]) -> Iterator[Figure]:
-    shown = [layers.infected_layer(summary, maps, frame) for frame in frames]
+    if maps.has_release:
+        shown = [layers.infected_layer(summary, maps, frame) for frame in frames]
+    else:
+        name, values = next(iter(maps.states.items()))
+        each = (layers.state_layer(summary, maps, name, frame) for frame in frames)
+        shown = [layers.scaled_layer(layer.title, layer.unit, layer.values, among=values) for layer in each]
     for layer, image in zip(shown, drawing.views_in_space([(maps, layer) for layer in shown]), strict=True):
         if layers.is_straight(maps.mesh):
             figure, (axes,) = drawing.new_figure("", 1, 1, 0.7)
-            drawing.draw_curve(axes, maps.mesh, layer.values, color=drawing.ACCENT)
-            drawing.mark_barriers(axes, maps.barriers)
-            axes.set(title=layer.title + layers.of_which_cases(summary, maps), xlabel="x", ylim=(-0.02, 1.02))
+            drawing.draw_profile(axes, maps, layer)
         else:
             figure, (axes,) = drawing.new_figure("", 1, 1, drawing.aspect(maps.mesh))
             drawing.draw_maps([(axes, maps, layer)], [image])

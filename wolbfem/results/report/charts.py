@@ -9,14 +9,16 @@ from matplotlib.ticker import StrMethodFormatter
 
 from wolbfem.results.contents import Summary
 from wolbfem.results.report import phrases
-from wolbfem.results.report.drawing import ACCENT, INK, legend_below
+from wolbfem.results.report.drawing import ACCENT, INK, RELEASE_INK, legend_below
 from wolbfem.results.stored import Tables
+from wolbfem.support.arrays import Array
 
 Chart = Callable[[Any, Summary, Tables], None]
 _MARKERS = "xsv^oD<>P*hdp"
 _MOST_SETS = 6  # more would fill the graph with its legend
 _BASELINES = {"nominal": "plan for the middle values", "uniform": "even spread", "lattice": "best lattice"}
 _HEADROOM = 1.25  # over the highest curve, so that a small share does not fill the graph like a success
+_MOST_RATIO = 20  # between the sizes of curves that share an axis
 _SECONDS_IN_A_DAY = 86_400
 
 
@@ -48,6 +50,30 @@ def draw_spread(axes: Any, summary: Summary, tables: Tables) -> None:
     axes.set_title("Mosquitoes with Wolbachia, %" if "rounded_plan" in summary else "Mean infected share, %")
     axes.set_ylim(0, np.clip(_HEADROOM * axes.get_ylim()[1], 1, 101))
     legend_below(axes)
+
+
+def draw_means(axes: Any, summary: Summary, tables: Tables) -> None:
+    """Draw each state's mean over the domain. States of very different sizes are each divided by their largest."""
+    rows = tables["spread"]
+    times = time_axis(axes, summary, [row["time"] for row in rows])
+    means = {key.removeprefix("mean_"): np.array([row[key] for row in rows]) for key in rows[0] if "mean_" in key}
+    peaks = {name: np.abs(values).max() or 1.0 for name, values in means.items()}
+    is_scaled = max(peaks.values()) > _MOST_RATIO * min(peaks.values())
+    for name, values in means.items():
+        label = name.lstrip("_") + (f" / {phrases.number(peaks[name])}" if is_scaled else "")
+        axes.plot(times, values / (peaks[name] if is_scaled else 1), marker=".", label=label)
+    axes.set_title(f"Mean over the domain{phrases.first_case(summary)}")
+    legend_below(axes, columns=2 if is_scaled else 3)
+
+
+def draw_control(axes: Any, summary: Summary, name: str, edges: Array, values: Array) -> None:
+    """Draw the range of a control on each of its pieces, from its `values` at the nodes of its support."""
+    times = time_axis(axes, summary, np.repeat(edges, 2)[1:-1].tolist())
+    least, most = np.repeat(values.min(axis=1), 2), np.repeat(values.max(axis=1), 2)
+    axes.fill_between(times, least, most, color=RELEASE_INK, alpha=0.15, linewidth=0)
+    axes.plot(times, least, times, most, color=RELEASE_INK)
+    is_even = np.allclose(least, most, atol=0)
+    axes.set_title(f"Control {name} over time" + ("" if is_even else ": least and most"))
 
 
 def draw_stock_by_date(axes: Any, summary: Summary, tables: Tables) -> None:

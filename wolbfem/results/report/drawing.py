@@ -18,11 +18,12 @@ from matplotlib.patches import PathPatch
 from matplotlib.path import Path
 
 from wolbfem.core.mesh.cells import CellMesh
+from wolbfem.results.contents import Summary
 from wolbfem.results.maps import Maps
 from wolbfem.results.report.basemap import LOOKS, Basemap, Window, scale_bar
-from wolbfem.results.report.layers import FAINT, Layer, is_flat, palette, shades
+from wolbfem.results.report.layers import FAINT, RELEASE_COLOURS, Layer, is_flat, palette, shades
 from wolbfem.results.report.render import rendered
-from wolbfem.support.arrays import Array
+from wolbfem.support.arrays import Array, Indices
 from wolbfem.support.log import log
 
 INK, ACCENT, RELEASE_INK = "#30343a", "#0868ac", "#c8102e"
@@ -45,6 +46,7 @@ _PANEL_WIDTH = _CELL_WIDTH - _LEFT - _RIGHT
 _AXIS_LABELS = 0.4  # inches that an axis's numbers and name take under a panel
 _UNDER_TICKS, _UNDER_SCALE_BAR = 0.45, 0.35  # inches from a panel down to its colour bar
 _LETTERS_IN_AN_INCH = 10  # of the heading
+_COLUMNS = 600  # of pixels, in a map of space and time
 _NAME_SIZE = 6  # points
 _ASPECTS = (0.3, 1.4)  # a panel that is flatter or taller than these leaves no room for its neighbours
 
@@ -83,6 +85,29 @@ def draw_curve(axes: Any, mesh: CellMesh, values: Array, **look: Any) -> None:
     axes.plot(*(np.insert(v[ends].ravel(), 2 * gaps, np.nan) for v in (x, values)), **look)
 
 
+def draw_profile(axes: Any, maps: Maps, layer: Layer) -> None:
+    """Draw a layer of a straight 1D mesh as a curve, over the range that its colours would have."""
+    draw_curve(axes, maps.mesh, layer.values, color=RELEASE_INK if layer.colours == RELEASE_COLOURS else ACCENT)
+    mark_barriers(axes, maps.barriers)
+    margin = 0.03 * (layer.high - layer.low)
+    axes.set(title=layer.title, xlabel=f"{layer.unit}, along x", ylim=(layer.low - margin, layer.high + margin))
+
+
+def draw_space_and_time(axes: Any, summary: Summary, maps: Maps, layer: Layer, edges: Array) -> None:
+    """Draw a field of a straight 1D mesh with x across and time upwards. Each row of it holds between two `edges`."""
+    x = maps.mesh.points[:, 0]
+    borders = np.linspace(x.min(), x.max(), _COLUMNS + 1)
+    centres, order = (borders[1:] + borders[:-1]) / 2, x.argsort()
+    image = np.array([np.interp(centres, x[order], row[order]) for row in layer.values])
+    starts, ends = np.sort(np.sort(x[maps.mesh.cells], axis=1), axis=0).T
+    image[:, np.searchsorted(starts, centres) == np.searchsorted(ends, centres)] = np.nan  # between separate parts
+    axes.pcolorfast(borders, edges, image, cmap=layer.colours, vmin=layer.low, vmax=layer.high)
+    mark_barriers(axes, maps.barriers)
+    axes.set_title(layer.title)
+    axes.set_ylabel("days" if summary["units"] else "time", labelpad=1)
+    _draw_colour_bar(axes, layer, has_ticks=True)
+
+
 def legend_below(axes: Any, columns: int = 3) -> None:
     panel_height = axes.get_position().height * axes.figure.get_figheight()
     under = (0.48, -_AXIS_LABELS / panel_height)
@@ -114,7 +139,7 @@ def draw_maps(panels: Sequence[tuple[Any, Maps, Layer]], images: Sequence[Array 
 
 def views_in_space(layers: Sequence[tuple[Maps, Layer]]) -> list[Array | None]:
     """An image of each layer whose mesh is not flat, all from one process."""
-    scenes = [(maps.mesh, layer.values, layer.colours, layer.high) for maps, layer in layers if not is_flat(maps.mesh)]
+    scenes = [(maps.mesh, layer) for maps, layer in layers if not is_flat(maps.mesh)]
     images = rendered(scenes) if scenes else []
     if images is None:
         log.warning("This machine cannot render 3D, so the picture shows the largest values along z instead.")
@@ -143,7 +168,13 @@ def _draw_colour_bar(axes: Any, layer: Layer, has_ticks: bool) -> None:
 def _draw_image(axes: Any, maps: Maps, layer: Layer) -> None:
     pixels = palette(layer.colours)[shades(maps, layer)]
     axes.imshow(pixels, extent=maps.raster.extent, interpolation="nearest")
-    axes.add_collection(LineCollection(_walls(maps.mesh), colors=INK, linewidths=0.7, clip_on=False), autolim=False)
+    walls, points = _walls(maps.mesh), maps.mesh.points[:, :2]
+    axes.add_collection(LineCollection(points[walls], colors=INK, linewidths=0.7, clip_on=False), autolim=False)
+    if layer.support is not None and not layer.support[maps.mesh.cells].all(axis=1).any():  # it is a boundary
+        walls = walls[layer.support[walls].all(axis=1)]
+        look = {"cmap": layer.colours, "norm": mpl.colors.Normalize(layer.low, layer.high), "clip_on": False}
+        lines = LineCollection(points[walls], array=layer.values[walls].mean(axis=1), linewidths=7, zorder=3, **look)
+        axes.add_collection(lines, autolim=False)
 
 
 def _draw_in_plane(axes: Any, maps: Maps, layer: Layer) -> None:
@@ -167,11 +198,11 @@ def _draw_in_plane(axes: Any, maps: Maps, layer: Layer) -> None:
     axes.set_aspect("equal")
 
 
-def _walls(mesh: CellMesh) -> Array:
-    """The edges that only one triangle has, as (edges, 2, 2)."""
+def _walls(mesh: CellMesh) -> Indices:
+    """Give the two nodes of each edge that only one triangle has."""
     ends = np.sort(mesh.simplices[:, [[0, 1], [1, 2], [2, 0]]].reshape(-1, 2), axis=1).astype(np.int64)
     edges, counts = np.unique(ends[:, 0] * len(mesh.points) + ends[:, 1], return_counts=True)
-    return np.asarray(mesh.points[np.column_stack(np.divmod(edges[counts == 1], len(mesh.points))), :2])
+    return np.column_stack(np.divmod(edges[counts == 1], len(mesh.points)))
 
 
 def _draw_town(axes: Any, maps: Maps) -> None:

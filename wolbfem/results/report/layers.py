@@ -1,17 +1,21 @@
 """The fields that maps show, with their titles and colours, and each as an image."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import matplotlib as mpl
 import numpy as np
 
 from wolbfem.core.mesh.cells import CellMesh
 from wolbfem.results.contents import HECTARE, Summary
-from wolbfem.results.maps import Maps
+from wolbfem.results.maps import ControlMap, Maps
 from wolbfem.results.report import phrases
-from wolbfem.support.arrays import Array
+from wolbfem.support.arrays import Array, Mask
 
 RELEASE_COLOURS, INFECTED_COLOURS, DATE_COLOURS, CHANCE_COLOURS = "YlOrRd", "GnBu", "viridis", "Purples"
+STATE_COLOURS, _SIGNED_COLOURS = "viridis", "RdBu_r"
+_BOTH_SIGNS = 0.02  # of the largest size: a field that reaches from 0 to this far below it has colours centred on 0
+_EVEN = 1e-4  # of its size: a field that varies by less is drawn as even
+_CANCELLED = 0.5  # a mean over time that keeps less than this share of a control's size does not show the control
 FAINT = 0.03  # of the densest release: less than this is not given a date
 SHADES = 125  # few enough to compress well, and too many to see steps
 _OUTSIDE, _BLANK, _HATCH = range(SHADES, SHADES + 3)  # further entries of the palette
@@ -33,6 +37,7 @@ class Layer:
     ticks: dict[float, str] = field(default_factory=dict)  # by default, round numbers
     weights: Array | None = None  # if given, the values mean something only where these are not faint
     hatched: bool = False  # whether to mark where no release is allowed
+    support: Mask | None = None  # the nodes at which a control acts, unless those are all
 
 
 def is_straight(mesh: CellMesh) -> bool:
@@ -83,8 +88,41 @@ def of_which_cases(summary: Summary, maps: Maps) -> str:
     has_sets = len(summary.get("sets", ())) > 1
     if maps.expected:
         return ", mean of all cases" if summary.get("outlook") else ", mean of all sets" if has_sets else ""
-    values = ", for the middle values" if summary.get("outlook") else ", for the first set" if has_sets else ""
-    return values + (", before rounding" if "rounded_plan" in summary else "")
+    return phrases.first_case(summary) + (", before rounding" if "rounded_plan" in summary else "")
+
+
+def state_layer(summary: Summary, maps: Maps, name: str, frame: int) -> Layer:
+    """Give a state of a PDE that has no release, at a saved time."""
+    title = f"{name} {phrases.at(summary, maps.times[frame])}"
+    return scaled_layer(title, name + of_which_cases(summary, maps), maps.states[name][frame])
+
+
+def control_layer(summary: Summary, name: str, control: ControlMap) -> Layer:
+    """Give a control's mean over time; or its largest piece, where its signs cancel in the mean."""
+    values, title = control.mean_over_time().values[0], f"Control {name}"
+    if np.abs(values).sum() < _CANCELLED * np.abs(control.values).mean(axis=0).sum():
+        piece = int(np.abs(control.values).sum(axis=1).argmax())
+        values, title = (
+            control.values[piece],
+            f"{title} at its largest, from {phrases.day(summary, control.edges[piece])}",
+        )
+    elif len(control.values) > 1:
+        title += ", mean over time"
+    layer = scaled_layer(title, name, values, RELEASE_COLOURS, among=np.append(values, 0))
+    return layer if control.support.all() else replace(layer, support=control.support > 0)
+
+
+def scaled_layer(
+    title: str, unit: str, values: Array, colours: str = STATE_COLOURS, among: Array | None = None
+) -> Layer:
+    """Give a layer whose colours span its values, or those that it stands `among`. Those of both signs centre on 0."""
+    among = values if among is None else among
+    low, high, size = float(among.min()), float(among.max()), float(np.abs(among).max())
+    if low < -_BOTH_SIGNS * size <= high:
+        return Layer(title, unit, values, _SIGNED_COLOURS, size, -size)
+    if high - low <= _EVEN * size:  # so that rounding does not show as a pattern
+        low, high = min(low, 0), max(high, 0) if size else 1.0
+    return Layer(title, unit, values, colours, high, low)
 
 
 def density_layer(maps: Maps, title: str, density: Array) -> Layer:
@@ -120,6 +158,8 @@ def shades(maps: Maps, layer: Layer) -> np.ndarray:
     along = np.fmin(np.fmax((values - layer.low) / (layer.high - layer.low), 0), 1)  # and NaN becomes 0
     entries = np.rint(along * (SHADES - 1)).astype(np.uint8)
     entries[is_faint] = _BLANK
+    if layer.support is not None:
+        entries[raster.image(1.0 * layer.support) < 1 - _CLOSED] = _BLANK
     if layer.hatched:
         rows, columns = np.ogrid[: entries.shape[0], : entries.shape[1]]
         on_stripe = (rows + columns) % _HATCH_PERIOD < _HATCH_WIDTH

@@ -96,6 +96,12 @@ def town_name(summary: Summary) -> str:
     return ", ".join(selected) if 0 < len(selected) <= _MOST_NAMES else PurePath(domain["file"]).stem
 
 
+def first_case(summary: Summary) -> str:
+    """Give the end of a label that tells for which parameters the states are saved, if there are several cases."""
+    has_sets = len(summary.get("sets", ())) > 1
+    return ", for the middle values" if summary.get("outlook") else ", for the first set" if has_sets else ""
+
+
 def release_dates(summary: Summary) -> list[int]:
     """The numbers of the dates on which something is released."""
     spent = summary["spent_by_date"]

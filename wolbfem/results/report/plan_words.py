@@ -1,21 +1,22 @@
 """What the commands that run a plan print. The figures are those of the plan as it is carried out."""
 
-import math
 from collections.abc import Iterator
 
-from wolbfem.results.contents import Summary, carried_out
-from wolbfem.results.report import phrases
+from wolbfem.results.contents import Summary, carried_out, has_release
+from wolbfem.results.report import control_words, phrases
 from wolbfem.results.report.phrases import counted, moment, number, percent, share
 from wolbfem.results.stored import Tables
 from wolbfem.scenario.risks import RISKS
 
 _MOST_DATES = 24  # listed one by one; more would push the verdict off the screen
-_MOST_CAUSES = 4  # of variance; the table has all
 _BETTER_ODDS = 0.1  # a difference in chance that shows in the odds as they are told
 _AS_GOOD = 5e-4  # a relative difference in J that would print as 0.0%
 
 
 def describe_plan(s: Summary, tables: Tables) -> Iterator[str]:
+    if not has_release(s):
+        yield from control_words.describe_pde(s, tables)
+        return
     yield f"{phrases.headline(s)}."
     yield from plan_in_numbers(s, tables, most_dates=_MOST_DATES)
 
@@ -31,6 +32,7 @@ def plan_in_numbers(s: Summary, tables: Tables, most_dates: int = 1) -> Iterator
     else:
         yield from _cases(s, tables)
     yield from _releases(s, most_dates)
+    yield from control_words.controls_and_constraints(s)
     if rounded and phrases.release_dates(before):
         figures = _odds(before["outlook"]) if outlook else f"gives {_outcome(before, before)}"
         yield f"Before rounding, the plan releases {number(sum(before['spent_by_date']))} and {figures}."
@@ -41,13 +43,10 @@ def plan_in_numbers(s: Summary, tables: Tables, most_dates: int = 1) -> Iterator
         yield f"The middle values are only one case, in which {plan} may fare far better or worse than over the draws:"
         yield from (f"  {line}" for line in _cases(s, tables))
     if "residual" in s:
-        yield from _optimality(before)
-    yield from _cut_short(s)
-
-
-def _cut_short(s: Summary) -> Iterator[str]:
-    if unfinished := s.get("unfinished"):
-        yield f"CUT SHORT (stopped by {s['stopped_by']}): the run had not finished {unfinished}."
+        yield from _worth_of_one_more(before)
+        yield from control_words.minima(tables)
+        yield control_words.convergence(before)
+    yield from control_words.cut_short(s)
 
 
 def _cases(s: Summary, tables: Tables) -> Iterator[str]:
@@ -99,15 +98,15 @@ def _releases(s: Summary, most_dates: int) -> Iterator[str]:
 
 
 def _outlook(s: Summary, outlook: Summary) -> Iterator[str]:
-    source = "the fit" if outlook.get("source") == "fit" else "the stated ranges"
     mean = f"{share(outlook['mean_infected'])} ± {share(outlook['mean_infected_error'])}"
     band = f"{percent(outlook['infected_low'])} to {percent(outlook['infected_high'])}"
-    yield f"Over {outlook['draws']:,} fresh draws from {source} (each ± is a sampling error):"
+    yield f"{control_words.fresh_draws(outlook)}:"
     yield f"  The infected share at the horizon is {mean} on average, and {band} in 9 of 10 cases."
-    yield from (f"  {line}" for line in _risk_figures(outlook))
-    if causes := sorted(s.get("sensitivity") or (), key=lambda row: -row["share"])[:_MOST_CAUSES]:
-        listed = ", ".join(f"{row['parameter']} {percent(row['share'])}" for row in causes)
-        yield f"What to measure first, by share of the outcome's variance: {listed}."
+    if outlook.get("chance") is not None:
+        chance = f"{share(outlook['chance'])} ± {share(outlook['chance_error'])}"
+        yield f"  The chance of reaching {phrases.stated_percent(outlook['target'])} is {chance}."
+    yield f"  {control_words.objective_over_draws(outlook)}"
+    yield from control_words.causes_of_variance(s)
 
 
 def _odds(outlook: Summary) -> str:
@@ -117,13 +116,7 @@ def _odds(outlook: Summary) -> str:
 
 def _beside_other_odds(s: Summary, outlook: Summary) -> Iterator[str]:
     """The plan on its own draws, and other plans on the fresh ones. None of these is rounded."""
-    if outlook.get("overfitted"):
-        fitted, risk = outlook["fitted"], RISKS[outlook["risk"]]
-        own = f"{risk.label} is {number(fitted[risk.outlook_key])}"
-        yield (
-            f"The plan is FITTED TO ITS OWN {fitted['draws']} DRAWS, and does worse on fresh ones: on its "
-            f"own, {own}. Trust the figures above, and raise uncertainty.draws for a better plan."
-        )
+    yield from control_words.overfitting(outlook)
     for name, theirs in outlook.get("baselines", {}).items():
         yield f"{phrases.baseline_label(s, name)} {_odds(theirs)}."
     if s["command"] == "optimize" and (nominal := outlook.get("baselines", {}).get("nominal")):
@@ -134,19 +127,6 @@ def _beside_other_odds(s: Summary, outlook: Summary) -> Iterator[str]:
                 f"This plan is made to do well {aim}, and not to reach {phrases.stated_percent(target)}. For the stock "
                 "that reaches a target with a stated chance, run budget."
             )
-
-
-def _risk_figures(outlook: Summary) -> Iterator[str]:
-    def estimate(key: str) -> str:
-        """To the digits that its error leaves."""
-        value, error = outlook[key], outlook[f"{key}_error"]
-        digits = 1 - math.floor(math.log10(error)) if error > 0 else None
-        return f"{number(value) if digits is None else number(round(value, digits))} ± {number(round(error, digits))}"
-
-    if outlook.get("chance") is not None:
-        chance = f"{share(outlook['chance'])} ± {share(outlook['chance_error'])}"
-        yield f"The chance of reaching {phrases.stated_percent(outlook['target'])} is {chance}."
-    yield f"Mean J is {estimate('mean_objective')}; over the worst fifth, {estimate('worst_fifth_objective')}."
 
 
 def _comparisons(s: Summary) -> Iterator[str]:
@@ -172,8 +152,7 @@ def _comparison(ours: float, theirs: float) -> str:
     return f"this plan's is {direction} by {number(abs(gain))}"
 
 
-def _optimality(s: Summary) -> Iterator[str]:
-    """What one more mosquito is worth, and how near the plan is to an optimum."""
+def _worth_of_one_more(s: Summary) -> Iterator[str]:
     best_date = max(s["date_multipliers"])
     if s["command"] == "budget":  # its objective is the uninfected share
         gain = number(best_date / s["total_weight"])
@@ -184,24 +163,6 @@ def _optimality(s: Summary) -> Iterator[str]:
         yield f"One more mosquito on the best date would lower J by {number(best_date)} (λ)."
     elif s["budget_used"] > 0:
         yield "One more mosquito is worth nothing (λ = 0): the budget is not what limits this plan."
-    effort = f"residual Λ = {s['residual']:.2g} after {s['evaluations']} evaluations"
-    if (s.get("date_residual") or 0) > s.get("tolerance", 0):
-        effort += f", and {s['date_residual']:.2g} for the dates"
-    if s.get("unfinished"):
-        yield f"The optimiser ended with {effort}."
-    elif not s["converged"]:
-        cause = f"stopped by {s['stopped_by']}" if s["stopped_by"] else "no step made further progress"
-        if not s["stopped_by"] and s["residual"] <= s.get("tolerance", 0):
-            cause = "the dates had not settled"
-        yield f"NOT CONVERGED ({cause}): {effort}. This is the best plan so far."
-    elif s["least_curvature"] is not None:
-        is_flat = s["least_curvature"] < 0 and s["point"] != "saddle"
-        aside = ", which at this plan's scale is flat, as when a patch can slide" if is_flat else ""
-        yield f"Converged: {effort}. The least curvature is {number(s['least_curvature'])}{aside}: a {s['point']}."
-    elif s["point"]:
-        yield f"Converged: {effort}. No change is left that could lower J: a local minimum."
-    else:
-        yield f"Converged: {effort}."
 
 
 def _rounded(s: Summary, rounded: Summary) -> Iterator[str]:
@@ -238,4 +199,4 @@ def describe_budget(s: Summary, tables: Tables) -> Iterator[str]:
     else:
         yield f"No stock reaches {goal} under these caps."
         yield f"Releasing all that they allow {reach}."
-        yield from _cut_short(s)
+        yield from control_words.cut_short(s)

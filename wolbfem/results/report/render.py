@@ -7,13 +7,14 @@ import numpy as np
 
 from wolbfem.core.mesh.cells import CellMesh
 from wolbfem.results.export.paraview import grid_of
+from wolbfem.results.report.layers import Layer
 from wolbfem.support.arrays import Array
 from wolbfem.support.isolation import Crash, in_own_process
 
-Scene = tuple[CellMesh, Array, str, float]  # a mesh, nodal values, a colour map, and the value at its top
+Scene = tuple[CellMesh, Layer]
 _SECONDS = 300  # software rendering of a million cells takes about a minute
 _PIXELS = 600  # a little more than a panel has
-_CORES = {0.75: 1.0, 0.5: 0.5, 0.25: 0.3}  # by share of the top value: the opacity of the volume above it
+_CORES = {0.75: 1.0, 0.5: 0.5, 0.25: 0.3}  # by share of the colours' range: the opacity of the volume beyond it
 _ASKEW = (1.0, 0.7, 0.55)  # a direction from which three faces show, each in its own size
 _OFF_CENTRE = 0.08  # of the extent: a release nearer the centre than this does not turn the view
 _SHARP_EDGE = 40  # degrees between faces
@@ -49,23 +50,29 @@ def _describe() -> str:
 
 
 def _render(scenes: Sequence[Scene]) -> list[Array]:
-    mesh, values, _, top = scenes[0]
-    focus = np.average(mesh.points, axis=0, weights=values.clip(min=0) + 1e-9 * top) - mesh.points.mean(axis=0)
-    side = np.where(focus < -_OFF_CENTRE * np.ptp(mesh.points, axis=0), -1, 1)  # that of the first scene's release
+    mesh, layer = scenes[0]
+    focus = np.average(mesh.points, axis=0, weights=_strength(layer) + 1e-9) - mesh.points.mean(axis=0)
+    side = np.where(focus < -_OFF_CENTRE * np.ptp(mesh.points, axis=0), -1, 1)  # where the first field is strong
     return [_image(*scene, side * _ASKEW) for scene in scenes]
 
 
-def _image(mesh: CellMesh, values: Array, colours: str, top: float, direction: Array) -> Array:
+def _strength(layer: Layer) -> Array:
+    """Give each value's distance from the lowest colour, or from 0 if the colours centre on it, as a share of 1."""
+    base = 0.0 if layer.low == -layer.high else layer.low
+    return np.asarray(np.abs(layer.values - base) / (layer.high - base))
+
+
+def _image(mesh: CellMesh, layer: Layer, direction: Array) -> Array:
     grid, plotter, is_solid = grid_of(mesh), _plotter(_PIXELS), mesh.dimension == 3
-    grid.point_data["value"] = values
+    grid.point_data.update({"value": layer.values, "strength": _strength(layer)})
     surface = grid.extract_surface(**_surface_options(grid))
-    style = {"scalars": "value", "cmap": colours, "clim": (0, top), "show_scalar_bar": False}
+    style = {"scalars": "value", "cmap": layer.colours, "clim": (layer.low, layer.high), "show_scalar_bar": False}
     style |= {"ambient": 0.45, "diffuse": 0.6}
     plotter.set_background("white")
     plotter.add_mesh(surface, opacity=0.3 if is_solid else 1, line_width=6, **style)
     if is_solid:
         for share, opacity in _CORES.items():
-            core = grid.clip_scalar(scalars="value", value=share * top, invert=False)
+            core = grid.clip_scalar(scalars="strength", value=share, invert=False)
             if core.n_points:
                 plotter.add_mesh(core, opacity=opacity, **style)
     edges = surface.extract_feature_edges(_SHARP_EDGE, non_manifold_edges=False, manifold_edges=False)

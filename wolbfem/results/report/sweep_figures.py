@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from wolbfem.results.contents import Contents, Summary, carried_out_row
+from wolbfem.results.contents import Contents, Summary, carried_out_row, has_release
 from wolbfem.results.maps import Maps
 from wolbfem.results.report import drawing, layers, phrases
 
@@ -25,8 +25,14 @@ def outcomes_figure(contents: Contents) -> Figure:
     lines: dict[str, list[Summary]] = {}
     for row in rows:
         lines.setdefault(_setting(row, others), []).append(carried_out_row(row))
-    figure, panels = drawing.new_figure(phrases.sweep_outcomes(rows), len(_QUANTITIES), len(_QUANTITIES), 0.8)
-    for axes, (quantity, title) in zip(panels, _QUANTITIES.items(), strict=True):
+    titles = dict(_QUANTITIES)
+    if not has_release(contents.summary):
+        del titles["mean_infected"]
+        titles |= {"mean_objective": "Mean J over the draws"} if any("mean_objective" in row for row in rows) else {}
+    totals = (column for row in rows for column in row if column.startswith("controls.") and column.endswith(".total"))
+    titles |= {column: f"Total of the control {column.split('.')[1]}" for column in totals}
+    figure, panels = drawing.new_figure(phrases.sweep_outcomes(rows), len(titles), min(len(titles), 3), 0.8)
+    for axes, (quantity, title) in zip(panels, titles.items(), strict=True):
         for label, line in lines.items():
             _draw_line(axes, line, key, quantity, label)
         axes.set(title=title, xlabel=key)
@@ -37,10 +43,10 @@ def outcomes_figure(contents: Contents) -> Figure:
 
 
 def plans_figure(contents: Contents) -> Figure | None:
-    """Each point's whole release, above its infected share at the horizon, all to one scale of colour."""
+    """Draw each point's release or first control, above its first state at the horizon."""
     rows = contents.tables["sweep"]
     points = [_as_shown(row, maps) for row, maps in zip(rows, contents.point_maps, strict=False) if maps]
-    if not points:
+    if not points or not (points[0][1].has_release or points[0][1].controls):
         return None
     points = [points[i] for i in np.unique(np.linspace(0, len(points) - 1, _MOST_PLANS).round().astype(int))]
     heading = "The plans side by side"
@@ -55,15 +61,14 @@ def plans_figure(contents: Contents) -> Figure | None:
     pairs = np.array(panels).reshape(bands, 2, columns).transpose(0, 2, 1).reshape(-1, 2)
     for axes in pairs[len(points) :].ravel():
         axes.remove()
+    plans, outcomes = _plan_layers(contents, points), _outcome_layers(points)
     shown = []
-    for (above, below), (row, maps), release in zip(pairs, points, _releases(contents, points), strict=False):
-        title = f"{phrases.share(row['mean_infected'])} infected at the horizon"
-        infected = layers.Layer(title, "infected share", maps.states["infected"][-1], layers.INFECTED_COLOURS)
-        shown += [(above, maps, release), (below, maps, infected)]
+    for (above, below), (_, maps), plan, outcome in zip(pairs, points, plans, outcomes, strict=False):
+        shown += [(above, maps, plan), (below, maps, outcome)]
     drawing.draw_maps([(axes, maps, layer) for axes, maps, layer in shown if not layers.is_straight(maps.mesh)])
     for axes, maps, layer in shown:
         if layers.is_straight(maps.mesh):
-            _draw_profile(axes, maps, layer)
+            drawing.draw_profile(axes, maps, layer)
     _share_limits([(axes, maps) for axes, maps, _ in shown if layers.is_flat(maps.mesh) and not maps.place])
     return figure
 
@@ -87,27 +92,44 @@ def _draw_line(axes: Any, line: list[Summary], key: str, quantity: str, label: s
     is_numeric = all(isinstance(row[key], int | float) for row in line)
     line = sorted(line, key=lambda row: row[key]) if is_numeric else line
     x = [row[key] if is_numeric else str(row[key]) for row in line]
-    (drawn,) = axes.plot(x, [row[quantity] for row in line], marker="o", label=label or "the plan")
+    (drawn,) = axes.plot(x, [row.get(quantity, np.nan) for row in line], marker="o", label=label or "the plan")
     if all(f"uniform_{quantity}" in row for row in line):
         even = [row[f"uniform_{quantity}"] for row in line]
         axes.plot(x, even, ":", color=drawn.get_color(), label=None if label else "even spread")
 
 
-def _releases(contents: Contents, points: list[tuple[Summary, Maps]]) -> list[layers.Layer]:
-    releases = []
+def _plan_layers(contents: Contents, points: list[tuple[Summary, Maps]]) -> list[layers.Layer]:
+    """Give each point's whole release, or else its first control's mean over time, all to one scale of colour."""
+    shown = []
     for row, maps in points:
         title = textwrap.fill(_setting(row, contents.summary["keys"]), _TITLE_LETTERS, max_lines=2, placeholder="…")
-        layer = layers.density_layer(maps, title, maps.release.sum(axis=0))
-        releases.append(replace(layer, unit=f"{layer.unit} released"))
-    high = max(float(layer.values.max()) for layer in releases) or 1.0
-    return [replace(layer, high=high) for layer in releases]
+        if maps.has_release:
+            layer = layers.density_layer(maps, title, maps.release.sum(axis=0))
+            shown.append(replace(layer, unit=f"{layer.unit} released"))
+        else:
+            name, control = next(iter(maps.controls.items()))
+            layer = layers.control_layer(contents.summary, name, control.mean_over_time())
+            shown.append(replace(layer, title=title, unit=f"{name}, mean over time"))
+    return _to_one_scale(shown, layers.RELEASE_COLOURS, 0.0)
 
 
-def _draw_profile(axes: Any, maps: Maps, layer: layers.Layer) -> None:
-    colour = drawing.RELEASE_INK if layer.colours == layers.RELEASE_COLOURS else drawing.ACCENT
-    drawing.draw_curve(axes, maps.mesh, layer.values, color=colour)
-    drawing.mark_barriers(axes, maps.barriers)
-    axes.set(title=layer.title, xlabel=f"{layer.unit}, along x", ylim=(-0.02 * layer.high, 1.05 * layer.high))
+def _outcome_layers(points: list[tuple[Summary, Maps]]) -> list[layers.Layer]:
+    """Give each point's first state at the horizon, all to one scale of colour."""
+    shown = []
+    for row, maps in points:
+        name, frames = next(iter(maps.states.items()))
+        if maps.has_release:
+            title = f"{phrases.share(row['mean_infected'])} infected at the horizon"
+            shown.append(layers.Layer(title, "infected share", frames[-1], layers.INFECTED_COLOURS))
+        else:
+            title = f"J = {phrases.number(row['objective'])}"
+            shown.append(layers.scaled_layer(title, f"{name} at the horizon", frames[-1]))
+    return shown if points[0][1].has_release else _to_one_scale(shown, layers.STATE_COLOURS)
+
+
+def _to_one_scale(shown: list[layers.Layer], colours: str, *also: float) -> list[layers.Layer]:
+    scale = layers.scaled_layer("", "", np.concatenate([also, *(layer.values for layer in shown)]), colours)
+    return [replace(layer, colours=scale.colours, low=scale.low, high=scale.high) for layer in shown]
 
 
 def _share_limits(panels: list[tuple[Any, Maps]]) -> None:

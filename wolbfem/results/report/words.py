@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Callable, Iterator
 
-from wolbfem.results.contents import Summary, carried_out_row
+from wolbfem.results.contents import Summary, carried_out_row, has_release
 from wolbfem.results.report import phrases
 from wolbfem.results.report.fit_words import describe_fit
 from wolbfem.results.report.phrases import number, share
@@ -11,7 +11,7 @@ from wolbfem.results.report.plan_words import describe_budget, describe_plan
 from wolbfem.results.stored import Tables
 
 _MOST_SWEEP_ROWS = 60  # more would push the verdict off the screen
-_SWEEP_COLUMNS = ("objective", "mean_infected", "chance", "fate", "budget_used", "mosquitoes", "converged")
+_SWEEP_COLUMNS = ("objective", "mean_infected", "chance", "fate", "budget_used", "mosquitoes")
 
 
 def describe(summary: Summary, tables: Tables) -> list[str]:
@@ -66,6 +66,9 @@ def _verification(s: Summary, tables: Tables) -> Iterator[str]:
     mesh = "unknown, since the mesh is fixed" if s["mesh_error"] is None else f"{s['mesh_error']:.2g}"
     yield f"J = {number(s['objective'])}."
     yield f"Its relative error from the step is about {s['step_error']:.2g}; from the mesh, {mesh}."
+    for name, control in s.get("control_errors", {}).items():
+        order = "" if control.get("order") is None else f", and it converges with order {control['order']:.2g}"
+        yield f"The relative error of the optimal {name} is about {control['error']:.2g}{order}."
     yield f"One objective and gradient takes {s['gradient_seconds']:.3g} s."
 
 
@@ -92,7 +95,9 @@ def _sweep_cells(s: Summary, rows: list[Summary]) -> list[list[str]]:
             return share(value)
         return number(value) if isinstance(value, float) else str(value)
 
-    columns = [*s["keys"], *(name for name in _SWEEP_COLUMNS if any(row.get(name) is not None for row in rows))]
+    own = dict.fromkeys(name for row in rows for name in row if name.startswith(("controls.", "constraints.")))
+    names = [*_SWEEP_COLUMNS, *([] if has_release(s) else ["mean_objective"]), *own, "converged"]
+    columns = [*s["keys"], *(name for name in names if any(row.get(name) is not None for row in rows))]
     return [columns, *([cell(row, column) for column in columns] for row in rows)]
 
 
