@@ -69,7 +69,7 @@ def test_the_hilbert_curve_goes_from_each_square_to_one_beside_it():
 
 def test_no_point_stands_for_ground_across_a_barrier():
     mesh, road = grid_mesh(10, 400), np.array([[100.0, -10], [260, 410]])
-    release_area = ReleaseArea(mesh, np.full(121, 0.01), (road,), shapely.box(0, 0, 400, 400))
+    release_area = ReleaseArea(mesh, np.full((1, 121), 0.01), (road,), shapely.box(0, 0, 400, 400))
     points = release_points(release_area, np.ones(121, dtype=bool), 100, 0)
 
     def is_west(places):
@@ -86,7 +86,7 @@ def test_no_point_stands_for_ground_across_a_barrier():
 def test_points_are_made_only_around_the_release():
     """The whole town has 16 million squares."""
     mesh = grid_mesh(100, 20_000)
-    release_area = ReleaseArea(mesh, np.ones(101**2), (), shapely.box(0, 0, 20_000, 20_000))
+    release_area = ReleaseArea(mesh, np.ones((1, 101**2)), (), shapely.box(0, 0, 20_000, 20_000))
     assert 4_800 < len(release_points(release_area, np.arange(101**2) == 5100, 5, 0).places) < 40_000
     with pytest.raises(wolbfem.InputError, match=r"release\.point_spacing: 5 m gives 1\.6e\+07 points"):
         release_points(release_area, np.ones(101**2, dtype=bool), 5, 0)
@@ -96,7 +96,7 @@ def test_errors_are_carried_over_space_and_dates():
     squares = np.argwhere(np.ones((16, 16)))
     places, amounts = squares[np.argsort(hilbert_index(squares))] * 1.0, np.full((12, 256), 0.27)
     caps = np.full(amounts.shape, np.inf)
-    totals = date_totals(amounts, CountLimits(np.inf, caps[:, 0], caps[0]), caps[:, 0])
+    totals = date_totals(amounts, CountLimits(np.inf, caps[:, 0], caps), caps[:, 0])
     errors = whole_counts(amounts, totals, caps, places) - amounts
     assert abs(errors.sum()) <= 0.5 and np.abs(errors.cumsum(axis=0)).max() < 1.1
     assert np.abs(errors.reshape(12, 16, 16).sum(axis=2)).max() < 1.5  # in each block of 4 by 4, on each date
@@ -154,8 +154,8 @@ def test_the_stops_do_not_depend_on_the_ranks(folder):
     """The tolerance is so loose that both round the same plan: the one that is given."""
     code = f"""
 from planning.test_rounding import LIMITS, campaign
-from wolbfem.towns.stops import descent
-descent._MOST_ROUNDS = 8
+from wolbfem.towns.stops import continuation, descent
+descent._MOST_ROUNDS = continuation._MOST_STEPS = 8
 given = dict(release__density="0.004 + x/1e5", optimizer__tolerance=0.99, time__horizon=30, time__step=10)
 scenario = campaign({str(folder)!r}, **LIMITS, **given)
 answer = [wolbfem.optimize(scenario, comm=comm).tables["points"] for comm in (MPI.COMM_WORLD, MPI.COMM_SELF)]

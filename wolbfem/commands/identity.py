@@ -32,6 +32,8 @@ _INCIDENTAL = ("limits.", "sweep.", "solver.memory_limit", "optimizer.time_limit
 _OF_THE_RESULT = (
     *("time.frames", "time.animation", "domain.streets", "uncertainty.outlook_draws"),
     *("release.point_spacing", "release.container", "optimizer.search_time"),
+    *("release.teams", "release.max_stops", "impact.people", "impact.incidence", "impact.efficacy"),
+    *("cost.container", "cost.mosquito", "cost.stop"),
 )
 _DIGEST_LENGTH = 16  # hexadecimal digits
 _SEASON_SAMPLES = 366  # times up to the horizon at which a season's function is compared

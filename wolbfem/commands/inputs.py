@@ -19,7 +19,7 @@ from wolbfem.commands.earlier_results import (
 )
 from wolbfem.commands.given_objects import with_plain_functions
 from wolbfem.commands.input_files import input_files
-from wolbfem.commands.places import open_barriers, open_release_log
+from wolbfem.commands.places import open_barriers, open_release_log, open_sites
 from wolbfem.commands.priors import open_uncertainty
 from wolbfem.core.control.risk import risk_measure
 from wolbfem.core.pde.checks import check_names
@@ -46,6 +46,7 @@ from wolbfem.scenario.validation import refuse
 from wolbfem.support.errors import InputError
 from wolbfem.support.log import Notes, log, stage
 from wolbfem.support.parallel import Comm, shared_failure
+from wolbfem.towns.stops.sites import Sites
 from wolbfem.wolbachia.equations import MODELS
 from wolbfem.wolbachia.model import (
     BUILT_IN_PARAMETERS,
@@ -161,11 +162,12 @@ def open_inputs(
         functools.partial(risk_measure, settings.uncertainty.risk),
         settings.objective.weight,
         _timing(settings, dates, logged_dates, sections),
-        _release_limits(settings.release, dates, settings.time.horizon),
+        _release_limits(settings.release, dates, settings.time.horizon, open_sites(settings, source, comm, notes)),
         settings.release.density,
         logged,
         settings.release.log_radius,
         controls=tuple(_control_spec(name, section, replayed.get(name)) for name, section in sections.items()),
+        people=settings.impact.people,
     )
     hierarchy = with_method(MeshHierarchy(problem, _numerics(settings), comm), settings.solver.scheme, notes, is_fit)
     return Inputs(stated, settings, model, hierarchy, input_files(stated, source), notes)
@@ -244,7 +246,9 @@ def _timing(
     return timing
 
 
-def _release_limits(release: ReleaseSection, dates: tuple[float, ...], horizon: float) -> ReleaseLimits:
+def _release_limits(
+    release: ReleaseSection, dates: tuple[float, ...], horizon: float, sites: Sites | None
+) -> ReleaseLimits:
     budget = math.inf if release.budget is None else float(release.budget)
     date_caps = np.broadcast_to(np.array(release.budget_per_date or math.inf, dtype=float), len(dates))
     min_gap = release.min_gap or float(np.diff(release.dates).min(initial=horizon))
@@ -255,6 +259,8 @@ def _release_limits(release: ReleaseSection, dates: tuple[float, ...], horizon: 
         release.forbidden,
         min_gap if release.move_dates else None,
         float(release.price or 0),
+        sites,
+        release.point_spacing,
     )
 
 

@@ -1,13 +1,16 @@
 """What a scenario puts on the map: barriers, streets, and the rows of its tables."""
 
+import itertools
 from pathlib import Path
 
 import numpy as np
+import shapely
 
 from wolbfem.core.mesh.barriers import Barrier
 from wolbfem.problem.logged import LoggedReleases
 from wolbfem.problem.source import Source
 from wolbfem.problem.table_points import TablePoints
+from wolbfem.scenario.columns import SITE
 from wolbfem.scenario.fields import GisFile
 from wolbfem.scenario.schema import Settings
 from wolbfem.support.arrays import Array
@@ -15,9 +18,13 @@ from wolbfem.support.errors import InputError
 from wolbfem.support.log import Notes
 from wolbfem.support.parallel import Comm, from_root
 from wolbfem.towns.gis.table_coordinates import centre_of, in_town_metres
+from wolbfem.towns.stops.sites import Sites
+from wolbfem.towns.tables.named_places import read_named_places
 from wolbfem.towns.tables.places import Places
 from wolbfem.towns.tables.release_log import read_release_log
 from wolbfem.towns.tables.table import blaming, listing
+
+_ON_THE_BORDER = 1.0  # metres: a site this near the town is in it
 
 
 def open_barriers(settings: Settings, source: Source, comm: Comm, notes: Notes) -> tuple[Barrier, ...]:
@@ -57,6 +64,25 @@ def open_release_log(
         raise InputError(f"release.duration: the logged release at {dates[-1]:g} would end after time.horizon")
     points = table_points(table.label, table.places, source, notes)
     return LoggedReleases(points, date_of_row, table.released), tuple(dates.tolist())
+
+
+def open_sites(settings: Settings, source: Source, comm: Comm, notes: Notes) -> Sites | None:
+    """Read `release.sites`. Those outside the town are left out, with a note, since a list may serve a whole city."""
+    file, town = settings.release.sites, source.town
+    if file is None or town is None:
+        return None
+    table = from_root(comm, lambda: read_named_places("release.sites", file, (*SITE, "name"), settings.limits, True))
+    notes.add(*table.notes)
+    places = table_points(table.label, table.places, source, notes).points[:, :2]
+    is_inside = shapely.dwithin(town.outline, shapely.points(places), _ON_THE_BORDER)
+    if not is_inside.any():
+        raise InputError(f"{table.label}: every site is outside the town; are the coordinates swapped?")
+    if not is_inside.all():
+        notes.add(
+            f"{table.label}: {listing(table.places.rows[~is_inside])}: the site is outside the town, or in its water, "
+            f"and gets no stop. The first is {table.names[is_inside.argmin()]!r}."
+        )
+    return Sites(tuple(itertools.compress(table.names, is_inside)), places[is_inside])
 
 
 def town_longitude(source: Source) -> float | None:

@@ -14,6 +14,7 @@ from wolbfem.planning.outcome import Outcome, outcomes_of
 from wolbfem.planning.outlook import Outlook
 from wolbfem.problem.discretization import Discretization
 from wolbfem.problem.mesh_fields import MeshFields
+from wolbfem.problem.release_caps import point_spacing
 from wolbfem.problem.time_steps import with_release_steps
 from wolbfem.results.export.route import in_walking_order
 from wolbfem.scenario.calendar import date_of, days_from
@@ -23,15 +24,14 @@ from wolbfem.support.stopping import Clock
 from wolbfem.towns.stops.nearest import RoundingRules
 from wolbfem.towns.stops.objective import CountObjective
 from wolbfem.towns.stops.plan import RoundedPlan, TownMesh, round_plan, whole_days
-from wolbfem.towns.stops.points import round_spacing
 from wolbfem.wolbachia.target import Target
 
 _SLACK = 1.01  # on a limit, before a given release counts as beyond it
 _MARGIN = 1.04  # on the least stock under uncertainty, for what the optimiser's draws cannot tell
 _EVEN_ODDS = 0.5  # with no chance stated, a plan misses its target if it does so more often than not
 _NOT_REACHED = (
-    "No rounded plan was found that reaches objective.target. A smaller release.container, higher caps or more dates "
-    "may give one."
+    "No rounded plan was found that reaches objective.target. A smaller release.container, higher caps, or more "
+    "stops, sites or dates may give one."
 )
 _LANES = 8  # of doubles. In single precision the choices would depend on the number of ranks.
 _MOST_RUNS = 32  # that guide the moves. The first draws are a balanced set, and more would leave few rounds.
@@ -68,16 +68,23 @@ def rounded_plan(
     spacing, stops, is_cut_short = rules.spacing, [], False
     if spent.any():
         is_open = fields.evaluator.open_nodes(fields.limits.forbidden)
-        town_mesh = TownMesh(town, fields.domain, fields.barriers, fields.max_density, is_open, fields.spreading)
+        town_mesh = TownMesh(
+            town,
+            fields.domain,
+            fields.barriers,
+            np.broadcast_to(fields.max_density, plan.shape),
+            is_open,
+            fields.spreading,
+        )
         rounded = round_plan(town_mesh, plan, rules, inputs.notes)
         to_reach = _target(inputs, facts) if facts.get("least_budget") else None
-        if optimum and (rules.container or to_reach):
+        if optimum and (rules.is_coarse or to_reach):
             rounded = _improved(inputs, rounded, optimum, dates, to_reach, clock)
             is_cut_short = bool(clock.cut_short_by(inputs.comm))
         if not to_reach:
             inputs.notes.add(*rounded.notes_on_loss(spent))
         plan, spacing = rounded.density, rounded.points.spacing
-        stops = in_walking_order(rounded.table(dates, town.crs, fields.domain.zones))
+        stops = in_walking_order(rounded.table(dates, town))
 
     mosquitoes = sum(stop["mosquitoes"] for stop in stops)
     released = {
@@ -161,8 +168,10 @@ def _rules(inputs: Inputs, fields: MeshFields, spent: Array, is_given: bool) -> 
     if is_given:  # what is beyond a limit was run as given, and is rounded so
         budget = budget if spent.sum() <= _SLACK * budget else math.inf
         date_caps = np.where(spent <= _SLACK * date_caps, date_caps, math.inf)
-    spacing = release.point_spacing or round_spacing(fields.steady_front_length())
-    return RoundingRules(release.container, float(spacing), budget, date_caps, is_given)
+    spacing, max_stops = point_spacing(fields.limits, fields.steady_front_length()), release.max_stops or math.inf
+    return RoundingRules(
+        release.container, spacing, budget, date_caps, is_given, fields.limits.sites, release.teams, max_stops
+    )
 
 
 def _resolving(discretization: Discretization, plan: Array) -> Discretization:

@@ -16,6 +16,7 @@ from wolbfem.problem.source import Source
 from wolbfem.problem.uncertainty import Uncertainty
 from wolbfem.scenario.fields import FieldSpec, GisFile
 from wolbfem.support.arrays import Array
+from wolbfem.towns.stops.sites import Sites
 from wolbfem.wolbachia.system import ModelSystem
 
 
@@ -33,10 +34,12 @@ class ParameterSet:
 class ReleaseLimits:
     budget: float  # infinite where there is none, like the caps on the dates
     date_caps: Array
-    max_density: FieldSpec | None
+    max_density: FieldSpec | tuple[FieldSpec, ...] | None  # a tuple has one for each date
     forbidden: Path | GisFile | None
     min_gap: float | None  # between dates, if they are free to move
     price: float = 0.0  # what J gains for each mosquito planned
+    sites: Sites | None = None  # the only places for a stop
+    point_spacing: float | None = None  # None for the default
 
 
 @dataclass(frozen=True)
@@ -71,6 +74,7 @@ class ControlProblem:
     logged: LoggedReleases | None
     log_radius: float | None  # of any release at a point, logged or planned; None for the default
     controls: tuple[ControlSpec, ...] = ()  # the system's own, beside any release
+    people: FieldSpec | None = None
 
     @property
     def has_release(self) -> bool:

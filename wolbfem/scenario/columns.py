@@ -10,6 +10,7 @@ LATITUDE = ("lat", "latitude")
 DAY = ("day", "time", "days")
 RELEASED = ("released", "mosquitoes")
 TRAP = ("trap", "trap_id", "trap_name", "name")
+SITE = ("site", "site_id", "site_name", "host")
 POINT = ("point", "wkt", "geometry", "geom", "geopoint", "gps", "coordinates")  # both coordinates in one cell
 SYNONYMS = (
     ("date",),
@@ -24,6 +25,7 @@ SYNONYMS = (
     ("tested",),
     ("infected",),
     TRAP,
+    SITE,
 )
 OUR_NAME = {name: names[0] for names in SYNONYMS for name in names}
 

@@ -127,6 +127,18 @@ def field(allowed: v.Range, powers: Powers | None, variables: tuple[str, ...] = 
     return PlainValidator(read)
 
 
+def field_or_list(allowed: v.Range, powers: Powers | None) -> PlainValidator:
+    """Read one field, or a list of them into a tuple. A list of one stands for its field."""
+
+    def read(value: Any, info: ValidationInfo) -> FieldSpec | tuple[FieldSpec, ...]:
+        specs = tuple(field(allowed, powers).func(each, info) for each in v.listed(value))  # type: ignore[call-arg]
+        if not specs:
+            raise InputError("the list is empty")
+        return specs if len(specs) > 1 else specs[0]
+
+    return PlainValidator(read)
+
+
 def _read_table(table: Mapping[Any, Any], allowed: v.Range, powers: Powers | None, info: ValidationInfo) -> FieldSpec:
     keys = set(map(canonical, table))
     if not keys & {"result", "file", "attribute"}:

@@ -31,6 +31,11 @@ from wolbfem.support.text import file_fault
 
 _ROUNDING = 1e-12  # relative; dates that meet exactly may miss by this much once their units are converted
 _GIS_KEYS = ("select", "exclude", "layer", "names", "crs", "buffer", "water", "streets")  # of [domain]
+_PROGRAMME_KEYS = (
+    *("release.sites", "release.teams", "release.max_stops"),
+    *("objective.each_neighbourhood", "impact.", "cost."),
+)
+_MOST_INCIDENCE = 1 / 365  # a case a year for each person, as a rate per day
 _RESULT_KEYS = ("release.density", "model.initial_infected")  # the fields that a saved result can give
 
 
@@ -67,6 +72,7 @@ def conflicts(settings: Settings) -> Iterator[Fault]:
         yield "objective.since", f"{written(since)} is not before time.horizon, {written(horizon)}"
     yield from _extinction(settings.model)
     yield from _uncertainty_conflicts(settings)
+    yield from _programme_conflicts(settings)
     for name, control in settings.control.items():
         yield from _control_conflicts(f"control.{name}", control)
     for number, barrier in enumerate(settings.barrier, 1):
@@ -129,12 +135,29 @@ def _needs_of_a_town(settings: Settings) -> Iterator[Fault]:
         yield "release.forbidden", "needs a GIS boundary; elsewhere set release.max_density to 0"
     if release.container:
         yield "release.container", "needs a GIS boundary as domain.file, since only a town has release points"
+    for key, value in given_values(settings):
+        if key.startswith(_PROGRAMME_KEYS) and value is not None and value is not False:
+            yield key, "needs a GIS boundary as domain.file, since only a town has stops and neighbourhoods"
     for number, barrier in enumerate(settings.barrier, 1):
         if barrier.file:
             yield f"barrier[{number}].file", "needs a GIS boundary as domain.file; elsewhere give a line"
     for key, value in given_values(settings):
         if isinstance(value, DataFile):
             yield key, "data from a GIS file or GeoTIFF needs a GIS boundary as domain.file"
+
+
+def _programme_conflicts(settings: Settings) -> Iterator[Fault]:
+    impact = settings.impact
+    if settings.objective.each_neighbourhood and settings.objective.target is None:
+        yield "objective.target", "is required with objective.each_neighbourhood"
+    if impact.incidence is not None and impact.people is None:
+        yield "impact.people", "is required with impact.incidence"
+    if impact.efficacy is not None and impact.incidence is None:
+        yield "impact.incidence", "is required with impact.efficacy"
+    if (impact.incidence or 0) > _MOST_INCIDENCE:
+        yield "impact.incidence", 'is over one case a year for each person; give its unit, as in "0.02 /year"'
+    if settings.cost.container is not None and not settings.release.container:
+        yield "release.container", "is required with cost.container"
 
 
 def _extinction(model: ModelSection) -> Iterator[Fault]:
@@ -187,8 +210,8 @@ def date_conflicts(settings: Settings) -> Iterator[Fault]:
     if fault := _incomplete_dates(release) or _misplaced_dates(release, settings.time.horizon):
         yield fault
     count = len(release.dates)
-    for name, entries in (("density", release.density), ("budget_per_date", release.budget_per_date)):
-        if len(entries) not in (0, 1, count):
+    for name in ("density", "budget_per_date", "max_density"):
+        if isinstance(entries := getattr(release, name), tuple) and len(entries) not in (0, 1, count):
             yield f"release.{name}", f"has {len(entries)} entries for {count} date(s)"
 
 

@@ -7,7 +7,7 @@ from pydantic import Field, PlainValidator
 
 from wolbfem.scenario import values as v
 from wolbfem.scenario.calendar import DATE_ORDERS
-from wolbfem.scenario.fields import FieldSpec, GisSource, field
+from wolbfem.scenario.fields import FieldSpec, GisSource, field, field_or_list
 from wolbfem.scenario.formula import COORDINATES, DEFAULT_NESTING
 from wolbfem.scenario.risks import RISKS
 from wolbfem.scenario.season import SeasonSpec, read_season
@@ -19,7 +19,7 @@ from wolbfem.scenario.uncertainty import Factor, Interval, parameter_range, shar
 SHAPES = {"interval": (1, 1), "rectangle": (2, 2), "disk": (2, 1), "box": (3, 3), "ball": (3, 1)}
 MODEL_KINDS = ("reduced", "two-compartment")
 MESH_SUFFIXES = (".msh", ".msh1", ".msh2", ".msh4", ".geo", ".xdmf", ".vtu")
-DENSITY_KEYS = ("model.capacity", "release.max_density", "release.density")
+DENSITY_KEYS = ("model.capacity", "release.max_density", "release.density", "impact.people")
 MOST_DATES = 10_000
 MOST_DRAWS = 100_000
 LARGEST_CONTAINER = 1_000_000_000
@@ -115,7 +115,9 @@ class ReleaseSection(Section):
     budget: Stock | None = key(None, "C, the mosquitoes for all dates together.")
     price: Stock | None = key(None, "What J gains for each mosquito planned. With it, a budget is optional.")
     budget_per_date: Annotated[tuple[Stock, ...], v.Listed] = key((), "A cap on each date: one number, or one each.")
-    max_density: Density | None = key(None, "M, a field: the most released on one date. 0 forbids release.")
+    max_density: Annotated[FieldSpec | tuple[FieldSpec, ...], field_or_list(v.NOT_NEGATIVE, None)] | None = key(
+        None, "M, a field, or one for each date: the most released on one date. 0 forbids release."
+    )
     forbidden: GisSource | None = key(None, "A GIS file of polygons in which nothing may be released.")
     density: Annotated[tuple[Density, ...], v.Listed] = key(
         (), "A field, or one for each date: what `simulate` releases, and a start for `optimize`."
@@ -134,6 +136,9 @@ class ReleaseSection(Section):
     container: Annotated[int, v.whole(1, LARGEST_CONTAINER)] | None = key(
         None, "Mosquitoes in one container. A town's points get whole containers."
     )
+    sites: TableSource | None = key(None, "A [table](#tables) of `site` and place: the only places for a stop.")
+    teams: Annotated[int, v.whole(1, 10_000)] | None = key(None, "The teams that share each date's stops.")
+    max_stops: Annotated[int, v.whole(1)] | None = key(None, "The most stops for one team on one date.")
     log: TableSource | None = key(
         None, "A [table](#tables) of the releases already made: a path, or `{ file, columns }`."
     )
@@ -186,10 +191,27 @@ class ObjectiveSection(Section):
         1.0, "A field, such as people per area. It weights the objective and the mean infected share."
     )
     target: InnerShare | None = key(None, "The mean infected share that `budget` must reach by the horizon.")
+    each_neighbourhood: bool = key(False, "Whether the target holds in each neighbourhood, and not for their mean.")
     chance: InnerShare | None = key(
         None, "The chance with which `budget` must reach the target; under [uncertainty], 0.9 by default."
     )
     since: Moment | None = key(None, "With it, J is the mean over time from then to the horizon.")
+
+
+class ImpactSection(Section):
+    people: Density | None = key(None, "A field of people per area, or counts from a GIS file or a table.")
+    incidence: Annotated[float, v.number(v.NOT_NEGATIVE, v.RATE)] | None = key(
+        None, 'The cases for each person without Wolbachia, as in `"0.02 /year"`.'
+    )
+    efficacy: Annotated[float, v.number(v.SHARE)] | None = key(
+        None, "The fall in cases where all mosquitoes carry Wolbachia. By default [0.77](towns.md#people-and-money)."
+    )
+
+
+class CostSection(Section):
+    container: Stock | None = key(None, "The price of one container, in your own currency.")
+    mosquito: Stock | None = key(None, "That of one mosquito.")
+    stop: Stock | None = key(None, "That of one stop.")
 
 
 class BarrierSection(Section):
@@ -301,6 +323,8 @@ class Settings(Section):
     control: dict[str, ControlSection] = Field(default_factory=dict)
     time: TimeSection = Field(default_factory=TimeSection)
     objective: ObjectiveSection = Field(default_factory=ObjectiveSection)
+    impact: ImpactSection = Field(default_factory=ImpactSection)
+    cost: CostSection = Field(default_factory=CostSection)
     optimizer: OptimizerSection = Field(default_factory=OptimizerSection)
     solver: SolverSection = Field(default_factory=SolverSection)
     limits: LimitsSection = Field(default_factory=LimitsSection)
@@ -318,6 +342,8 @@ SECTIONS: dict[str, type[Section]] = {
     "control": ControlSection,
     "time": TimeSection,
     "objective": ObjectiveSection,
+    "impact": ImpactSection,
+    "cost": CostSection,
     "barrier": BarrierSection,
     "uncertainty": UncertaintySection,
     "traps": TrapsSection,

@@ -1,4 +1,4 @@
-"""A short walk through each date's stops: nearest neighbours first, then shortened by 2-opt."""
+"""A short walk through each round's stops: nearest neighbours first, then shortened by 2-opt."""
 
 import itertools
 import math
@@ -17,17 +17,22 @@ _LEAST_GAIN = 1e-3  # metres: rounding must not make a move seem to gain
 
 
 def in_walking_order(points: list[Row]) -> list[Row]:
-    """The table of points by date, in the order of the walk, with each date's stops numbered from 1."""
+    """Sort the table of points into rounds, each in the order of its walk and with its stops numbered from 1."""
     if all("stop" in row for row in points):
         return points
     ordered = []
-    for rows in by_date(points):
+    for rows in by_round(points):
         ordered += [{"stop": number} | rows[i] for number, i in enumerate(short_path(in_metres(rows)), 1)]
     return ordered
 
 
-def by_date(points: list[Row]) -> Iterator[list[Row]]:
-    for _, rows in itertools.groupby(sorted(points, key=lambda row: row["day"]), lambda row: row["day"]):
+def by_round(points: list[Row]) -> Iterator[list[Row]]:
+    """Yield the stops of each team on each date."""
+
+    def round_of(row: Row) -> tuple[float, int]:
+        return row["day"], row.get("team", 0)
+
+    for _, rows in itertools.groupby(sorted(points, key=round_of), round_of):
         yield list(rows)
 
 

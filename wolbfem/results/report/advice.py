@@ -39,13 +39,17 @@ def what_to_do(summary: Summary, rounds: list[Round]) -> Iterator[str]:
         yield "No further release is planned." if logged else "The plan releases nothing."
         return
     first, last = (day(summary, round_.stops[0]["day"]) for round_ in (rounds[0], rounds[-1]))
-    when = f"on {first}" if len(rounds) == 1 else f"on {len(rounds)} dates, from {first} to {last}"
+    when = f"on {first}" if rounds[-1].number == 1 else f"on {rounds[-1].number} dates, from {first} to {last}"
     stock = whole(sum(round_.mosquitoes for round_ in rounds)) + (" more" if logged else "")
     yield f"Release {stock} mosquitoes that carry Wolbachia {when}."
     stops = counted(sum(len(round_.stops) for round_ in rounds), "stop")
     if containers := sum(round_.containers for round_ in rounds):
         stops = f"{counted(containers, 'container')} at {stops}"
-    yield f"That is {stops}, about {summary['rounded_plan']['spacing']:g} m apart."
+    yield f"That is {stops}, {phrases.where_stops_are(summary)}."
+    if teams := max(round_.team or 0 for round_ in rounds):
+        longest = f"{counted(max(len(round_.stops) for round_ in rounds), 'stop')} and "
+        longest += phrases.distance(max(round_.metres for round_ in rounds))
+        yield f"With {counted(teams, 'team')}, no round is over {longest}."
     if summary["command"] == "budget" and summary["least_budget"] is not None and not _is_in_doubt(summary):
         yield f"This is the least stock that was found to reach {stated_percent(summary['target'])}."
 

@@ -9,7 +9,7 @@ from wolbfem.results.maps import Maps
 from wolbfem.results.report import phrases
 from wolbfem.scenario.schema import MODEL_KINDS
 
-_SECTIONS = ("domain", "model", "release", "time", "objective", "uncertainty", "traps")
+_SECTIONS = ("domain", "model", "release", "time", "objective", "uncertainty", "traps", "impact", "cost")
 _LISTED_SECTIONS = ("barrier", "ensemble")
 _LONGEST_LIST = 24  # entries shown; a barrier's line may have thousands
 
@@ -23,8 +23,8 @@ def in_words(summary: Summary, maps: Maps) -> Iterator[str]:
         yield f"The log of releases already made is complete and right: {made}."
     elif scenario["model"].get("initial_infected") == 0 and "initial_infected" not in summary.get("drawn", ()):
         yield "No mosquito carries Wolbachia before the first release."
-    if (rounded := summary.get("rounded_plan")) and rounded["mosquitoes"]:
-        yield f"The mosquitoes let out at a stop spread at once over its {phrases.number(rounded['spacing'])} m square."
+    if summary.get("rounded_plan", {}).get("mosquitoes"):
+        yield "The mosquitoes let out at a stop spread at once over the ground around it (release.log_radius)."
     if not isinstance(scenario["objective"]["weight"], float):
         yield "Averages over the area count each place by its weight (objective.weight), such as its people."
 

@@ -109,6 +109,12 @@ def release_dates(summary: Summary) -> list[int]:
     return [i for i, amount in enumerate(spent) if amount > least]
 
 
+def where_stops_are(summary: Summary) -> str:
+    if summary["scenario"].get("release", {}).get("sites"):
+        return "at the programme's own sites"
+    return f"about {summary['rounded_plan']['spacing']:g} m apart"
+
+
 def baseline_label(summary: Summary, name: str) -> str:
     return "No further release" if name == "no_release" and summary.get("logged") else BASELINES[name]
 

@@ -167,16 +167,18 @@ def _worth_of_one_more(s: Summary) -> Iterator[str]:
 
 def _rounded(s: Summary, rounded: Summary) -> Iterator[str]:
     if rounded["mosquitoes"]:
-        yield f"Rounded to {_on_the_sheets(rounded)}, as on the sheets."
+        yield f"Rounded to {_on_the_sheets(s, rounded)}, as on the sheets."
     if rounded.get("misses_target"):
         yield f"The plan MISSES THE TARGET, {phrases.shortfall(s)}"
 
 
-def _on_the_sheets(rounded: Summary) -> str:
+def _on_the_sheets(s: Summary, rounded: Summary) -> str:
     stock = f"{rounded['mosquitoes']:,} whole mosquitoes"
     if rounded.get("containers"):
         stock = f"{rounded['mosquitoes']:,} mosquitoes in {counted(rounded['containers'], 'container')}"
     places = f"{counted(rounded['points'], 'point')} {rounded['spacing']:g} m apart"
+    if s["scenario"].get("release", {}).get("sites"):
+        places = counted(rounded["points"], "site")
     if rounded.get("stops", rounded["points"]) != rounded["points"]:
         places += f" ({rounded['stops']:,} stops in all)"
     return f"{stock} at {places}"

@@ -12,7 +12,7 @@ import pyproj
 import shapely
 
 from wolbfem.results.contents import Contents, Summary, calendar_date
-from wolbfem.results.export.route import Row, by_date, in_metres, in_walking_order, path_length
+from wolbfem.results.export.route import Row, by_round, in_metres, in_walking_order, path_length
 from wolbfem.results.export.tables import write_csv_files
 from wolbfem.results.folder import SHEETS
 from wolbfem.results.report import phrases
@@ -31,12 +31,16 @@ _TRAP_COLUMNS = ("date", "trap", "lon", "lat", "tested", "infected")
 
 @dataclass(frozen=True)
 class Round:
-    """One date's stops, in walking order."""
+    """One team's stops on one date, in walking order."""
 
-    number: int
+    number: int  # of the date
     stem: str  # of its files' names
     when: str
     stops: list[Row]
+
+    @property
+    def team(self) -> int | None:
+        return self.stops[0].get("team")
 
     @property
     def mosquitoes(self) -> int:
@@ -44,7 +48,7 @@ class Round:
 
     @property
     def containers(self) -> int:
-        """0 if the plan has none."""
+        """Count the containers, which is 0 if the plan has none."""
         return int(sum(stop.get("containers") or 0 for stop in self.stops))
 
     @property
@@ -57,13 +61,17 @@ class Round:
 
 
 def rounds_of(contents: Contents) -> list[Round]:
-    dates = list(by_date(in_walking_order(contents.tables.get("points", []))))
-    digits, rounds = max(2, len(str(len(dates)))), []
-    for number, stops in enumerate(dates, 1):
-        time = stops[0]["day"]
-        date = calendar_date(contents.summary, time)
-        stem = f"{number:0{digits}}_{date or f'day-{time:g}'}"
-        rounds.append(Round(number, stem, f"{date:%A} {date}" if date else f"day {time:g}", stops))
+    """List a plan's rounds, by date and then by team."""
+    points = in_walking_order(contents.tables.get("points", []))
+    times = sorted({stop["day"] for stop in points})
+    digits, rounds = max(2, len(str(len(times)))), []
+    for stops in by_round(points):
+        time, team = stops[0]["day"], stops[0].get("team")
+        number, date = times.index(time) + 1, calendar_date(contents.summary, time)
+        stem, when = f"{number:0{digits}}_{date or f'day-{time:g}'}", f"{date:%A} {date}" if date else f"day {time:g}"
+        if team:
+            stem, when = f"{stem}_team-{team}", f"{when}, team {team}"
+        rounds.append(Round(number, stem, when, stops))
     return rounds
 
 
@@ -71,7 +79,9 @@ def write_sheets(contents: Contents, folder: Path) -> None:
     summary, rounds, folder = contents.summary, rounds_of(contents), folder / SHEETS
     folder.mkdir()
     write_rounds(contents, rounds, folder, "sheet.html", summary["rounded_plan"]["spacing"], _label)
-    write_csv_files({"blank_log": list(_log_rows(summary, rounds))}, folder, _LOG_COLUMNS)
+    rows = list(_log_rows(summary, rounds))
+    columns = list(dict.fromkeys([*_LOG_COLUMNS, *(rows[0] if rows else ())]))
+    write_csv_files({"blank_log": rows}, folder, columns)
     write_csv_files({"blank_traps": []}, folder, _TRAP_COLUMNS)
 
 
@@ -94,7 +104,7 @@ def write_rounds(
         places = np.column_stack(to_metres.transform(*degrees.T))
         parts = _pages(places, spacing)
         pages = [_page(round_, places, part, unit, basemap, town) for part, unit in parts]
-        common = {"round": round_, "rounds": len(rounds), "title": phrases.town_name(summary)}
+        common = {"round": round_, "rounds": rounds[-1].number, "title": phrases.town_name(summary)}
         sheet = {"pages": pages, "town": town, "borders": borders, "name_size": _NAME_SIZE, "circle": _CIRCLE}
         write_from_template(template, folder / f"{round_.stem}.html", **common, **sheet)
         waypoints = [(*label(stop), f"{stop['longitude']:.6f}", f"{stop['latitude']:.6f}") for stop in round_.stops]
@@ -106,7 +116,10 @@ def _label(stop: Row) -> tuple[str, str]:
     """Give a stop's name and description. A phone's map shows only the name, so that has the amount."""
     mosquitoes = phrases.counted(stop["mosquitoes"], "mosquito", "mosquitoes")
     amount = phrases.counted(stop["containers"], "container") if stop.get("containers") else mosquitoes
-    return f"{stop['stop']}: {amount}", f"{mosquitoes}, in {stop['neighbourhood']}"
+    if "site" in stop:
+        amount += f" at {stop['site']}"
+    point = f", at point {stop['point']}" if "point" in stop and "site" not in stop else ""
+    return f"{stop['stop']}: {amount}", f"{mosquitoes}, in {stop['neighbourhood']}{point}"
 
 
 def _log_rows(summary: Summary, rounds: list[Round]) -> Iterator[Row]:
@@ -115,11 +128,13 @@ def _log_rows(summary: Summary, rounds: list[Round]) -> Iterator[Row]:
         date = calendar_date(summary, time) or time
         for stop in round_.stops:
             place = {"lon": stop["longitude"], "lat": stop["latitude"]}
-            yield {"date": date, **place, "stop": stop["stop"], "planned_mosquitoes": stop["mosquitoes"]}
+            names = {"site": stop["site"]} if "site" in stop else {"point_number": stop.get("point")}
+            names |= {"team": round_.team} if round_.team else {}
+            yield {"date": date, **place, "stop": stop["stop"], "planned_mosquitoes": stop["mosquitoes"], **names}
 
 
 def _pages(places: Array, spacing: float) -> Iterator[tuple[slice, float]]:
-    """Runs of stops that one map can show without their circles meeting, each with the metres in a unit of it."""
+    """Yield runs of stops that one map can show without their circles meeting, each with the metres in a unit of it."""
     start, room = 0, _MAP - 2 * _MARGIN
     while start < len(places):
         left = len(places) - start

@@ -14,31 +14,37 @@ _SPILL_ROUNDS, _SPILL_NEIGHBOURS = 30, 4  # an excess moves about a point outwar
 
 @dataclass(frozen=True)
 class CountLimits:
-    """Whole numbers, or infinite."""
+    """The most containers and stops that a plan may have. Each limit is a whole number, or infinite."""
 
     total: float
     by_date: Array
-    by_point: Array  # on each date
+    by_point: Array  # (dates, points)
+    stops: float = math.inf  # on one date
 
     @classmethod
-    def of(cls, container: int, budget: float, date_caps: Array, point_caps: Array) -> "CountLimits":
+    def of(
+        cls, container: int, budget: float, date_caps: Array, point_caps: Array, stops: float = math.inf
+    ) -> "CountLimits":
         total, by_date, by_point = (
             np.floor(np.round(np.divide(limit, container), _DIGITS)) for limit in (budget, date_caps, point_caps)
         )
-        return cls(float(total), by_date, by_point)
+        return cls(float(total), by_date, by_point, stops)
 
 
 def date_totals(amounts: Array, limits: CountLimits, room: Array) -> Indices:
-    """What each date releases, within the `room` at its points. The running total follows that of the amounts."""
+    """Give what each date releases, within the `room` at its points. The running total follows that of the amounts."""
     by_date = amounts.sum(axis=1).round(_DIGITS)
     total = min(math.floor(round(by_date.sum(), _DIGITS) + 0.5), limits.total)
     return apportioned(int(total), by_date, np.where(by_date > 0, np.minimum(limits.by_date, room), 0))
 
 
-def whole_counts(amounts: Array, totals: Indices, caps: Array, places: Array, least_stop: int = 1) -> Indices:
-    """What one date's rounding adds or leaves out at a point is carried to the next date.
+def whole_counts(
+    amounts: Array, totals: Indices, caps: Array, places: Array, least_stop: int = 1, most_stops: float = math.inf
+) -> Indices:
+    """Round the amounts date by date, and carry what that adds or leaves out at a point to the next date.
 
-    The `caps` have the shape of the amounts. Few stops get less than `least_stop`.
+    The `caps` have the shape of the amounts. Few stops get less than `least_stop`. A date falls short of its total
+    if `most_stops` cannot hold that.
     """
     counts, carried = np.zeros(amounts.shape, dtype=np.int64), np.zeros(len(places))
     for date in np.flatnonzero(totals):
@@ -48,12 +54,14 @@ def whole_counts(amounts: Array, totals: Indices, caps: Array, places: Array, le
             wanted = _gathered(wanted, is_used & (wanted < least_stop) & (caps[date] >= least_stop), least_stop)
             is_used = wanted > 0
         counts[date] = apportioned(int(totals[date]), wanted, _narrowest(caps[date], totals[date], is_used, own > 0))
+        if np.count_nonzero(counts[date]) > most_stops:
+            counts[date] = _at_fewer_stops(int(totals[date]), wanted, caps[date], places, int(most_stops))
         carried += own - counts[date]
     return counts
 
 
 def apportioned(total: int, wanted: Array, caps: Array) -> Indices:
-    """Whole numbers within the caps that have this total, or as much of it as fits.
+    """Give whole numbers within the caps that have this total, or as much of it as fits.
 
     The row is halved again and again, and each part's number is split between its halves as nearly as can be. So the
     error over any run of entries stays about 1, and what one entry cannot take goes to those near it.
@@ -77,18 +85,33 @@ def apportioned(total: int, wanted: Array, caps: Array) -> Indices:
 
 
 def usual_stop(amounts: Array | Indices) -> float:
-    """The size of a container's stop, on average over the containers."""
+    """Give the size of a container's stop, on average over the containers."""
     return round(float(np.square(amounts).sum() / max(amounts.sum(), 1)), _DIGITS)
 
 
 def _gathered(wanted: Array, is_thin: Mask, least_stop: int) -> Array:
-    """What a thinly served area wants, at a few of its points that each get the least stop."""
+    """Gather what a thinly served area wants at a few of its points that each get the least stop."""
     stops = apportioned(round(wanted[is_thin].sum().clip(0) / least_stop), wanted / least_stop, is_thin.astype(float))
     return np.where(is_thin, least_stop * stops, wanted)
 
 
+def _at_fewer_stops(total: int, wanted: Array, caps: Array, places: Array, stops: int) -> Indices:
+    """Choose so many stops, evenly through what is wanted, and let each take what is wanted nearest to it."""
+    wanted, is_wanted = wanted.clip(0), wanted > 0
+    has_room = (caps > 0) & (caps >= min(math.ceil(total / stops), np.median(caps[is_wanted])))
+    wanted = _moved_to(np.flatnonzero(has_room), wanted, places)
+    is_stop = apportioned(stops, wanted * stops / wanted.sum(), _narrowest(1.0 * has_room, stops, wanted > 0)) > 0
+    wanted = _spilled(_moved_to(np.flatnonzero(is_stop), wanted, places), caps * is_stop, places)
+    return apportioned(total, wanted, caps * is_stop)
+
+
+def _moved_to(points: Indices, amounts: Array, places: Array) -> Array:
+    """Move each amount to the nearest of these points."""
+    return np.bincount(points[cKDTree(places[points]).query(places)[1]], amounts, len(places))
+
+
 def _narrowest(caps: Array, total: int, *choices: Mask) -> Array:
-    """The caps on the first choice of points that has room for the total, or else on all."""
+    """Give the caps on the first choice of points that has room for the total, or else on all."""
     for is_chosen in choices:
         if caps[is_chosen].sum() >= total:
             return np.where(is_chosen, caps, 0)
@@ -96,7 +119,7 @@ def _narrowest(caps: Array, total: int, *choices: Mask) -> Array:
 
 
 def _spilled(amounts: Array, caps: Array, places: Array) -> Array:
-    """What is above a point's cap goes to the nearest points with room."""
+    """Pass what is above a point's cap to the nearest points with room."""
     for _ in range(_SPILL_ROUNDS):
         over, under = np.flatnonzero(amounts > caps), np.flatnonzero(amounts < caps)
         if not (len(over) and len(under)):

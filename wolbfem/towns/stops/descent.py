@@ -15,7 +15,7 @@ from wolbfem.support.log import progress
 from wolbfem.towns.stops.moves import Moves
 from wolbfem.towns.stops.objective import CountObjective
 
-_WORK = 2e8  # in the units of `Discretization.work`, for all rounds together: a few seconds
+_WORK = 2e8  # the number of rounds is this over `CountObjective.work`, which takes a few seconds
 _LEAST_ROUNDS, _MOST_ROUNDS = 6, 150  # the first few gain the most, but large containers need many
 _FIRST_MOVES, _MOST_MOVES = 0.05, 1000  # in a round: as a share of the stops, and so that choosing them stays cheap
 _PATIENCE, _LEAST_GAIN = 12, 2e-3  # the search ends when so many rounds gain less than this share of J
@@ -23,7 +23,7 @@ _REST = 2  # rounds for which a move that failed is not tried again
 
 
 def improved(counts: Indices, objective: CountObjective, moves: Moves, must_stop: Callable[[], bool]) -> Indices:
-    """With the same total. Collective."""
+    """Move containers while that lowers J and the teams' effort. The total stays. Collective."""
     rounds = int(np.clip(_WORK // objective.work, _LEAST_ROUNDS, _MOST_ROUNDS))
     largest_group = _MOST_MOVES // objective.trials
     group_size = int(np.clip(_FIRST_MOVES * np.count_nonzero(counts) / objective.trials, 1, largest_group))

@@ -36,11 +36,11 @@ class Moves:
         return float(_STOP_COST * stops + _POINT_COST * points + _LONE_STOP_COST * lone_stops)
 
     def worth(self, counts: Indices, slope: Array) -> float:
-        """By how much one move's containers lower J, on average over those that are placed."""
+        """Tell by how much one move's containers lower J, on average over those that are placed."""
         return float(self.size * (np.abs(slope) * counts).sum() / max(int(counts.sum()), 1))
 
     def gains(self, counts: Indices, slope: Array) -> tuple[Array, Array]:
-        """From adding a container at each stop, and from taking one away; −∞ where that is not allowed."""
+        """Give the gain from adding a container at each stop, and from taking one away, or −∞ if it is not allowed."""
         is_stop = counts > 0
         is_only_date = is_stop.sum(axis=0) - is_stop == 0
         effort = _STOP_COST + _POINT_COST * is_only_date + _LONE_STOP_COST * self._is_alone(counts)
@@ -50,7 +50,7 @@ class Moves:
         return adding, taking
 
     def best(self, counts: Indices, adding: Array, taking: Array) -> Iterator[Move]:
-        """Those that promise a gain, the best first. They are apart, so that their effects roughly add up."""
+        """Yield the moves that promise a gain, the best first. They are apart, so that their effects roughly add up."""
         adding, taking = _with_spare_column(adding), _with_spare_column(taking)
         room, dates = self.limits.by_date - counts.sum(axis=1), np.arange(len(counts))
         while True:
@@ -69,7 +69,9 @@ class Moves:
             yield source, target
 
     def best_additions(self, counts: Indices, adding: Array) -> Iterator[Move]:
-        adding, room = _with_spare_column(adding), self.limits.by_date - counts.sum(axis=1)
+        is_full = np.count_nonzero(counts, axis=1, keepdims=True) >= self.limits.stops
+        adding = _with_spare_column(np.where(is_full & (counts == 0), -np.inf, adding))
+        room = self.limits.by_date - counts.sum(axis=1)
         adding[room <= 0] = -np.inf
         while target := _best_stop(adding):
             room[target[0]] -= self.size
@@ -84,14 +86,19 @@ class Moves:
             yield source, None
 
     def applied(self, counts: Indices, moves: Iterable[Move]) -> Indices:
-        """Each takes as many containers as its source has and the limits allow, up to `size`."""
+        """Make the moves. Each takes as many containers as its source has and the limits allow, up to `size`.
+
+        On a date that has all the stops it may, a new one can only take the place of another.
+        """
         counts, room = counts.copy(), self.limits.by_date - counts.sum(axis=1)
         for source, target in moves:
             moved = min(self.size, counts[source]) if source else self.size
             if target:
-                date, point = target
+                date, space = target[0], self.limits.by_point[target] - counts[target]
                 keeps_date = source and source[0] == date
-                moved = min(moved, self.limits.by_point[point] - counts[target], math.inf if keeps_date else room[date])
+                moved = min(moved, space, math.inf if keeps_date else room[date])
+                if not counts[target] and np.count_nonzero(counts[date]) >= self.limits.stops:
+                    moved = counts[source] if keeps_date and counts[source] <= space else 0
                 counts[target] += int(moved)
                 room[date] -= moved
             if source:
@@ -104,7 +111,7 @@ class Moves:
         gains[:, point] = gains[date, self.neighbours[point]] = -np.inf
 
     def _is_alone(self, counts: Indices) -> Mask:
-        """Whether no neighbour is a stop on that date."""
+        """Tell for each stop whether no neighbour is a stop on that date."""
         dates, points = np.nonzero(counts)
         is_alone = np.ones((len(counts), len(self.neighbours) + 1), dtype=bool)
         is_alone[dates[:, None], self.neighbours[points]] = False
@@ -112,7 +119,7 @@ class Moves:
 
 
 def _with_spare_column(gains: Array) -> Array:
-    """For the gaps among the neighbours."""
+    """Add a column for the gaps among the neighbours to point at."""
     return np.pad(gains, ((0, 0), (0, 1)), constant_values=-np.inf)
 
 

@@ -9,6 +9,7 @@ from wolbfem.core.mesh.spreading import Spreading
 from wolbfem.support.arrays import TINY, Array, Indices, Mask
 from wolbfem.towns.stops.counts import CountLimits, date_totals, usual_stop, whole_counts
 from wolbfem.towns.stops.points import ReleaseArea, ReleasePoints, release_points
+from wolbfem.towns.stops.sites import Sites
 
 _FAINT = 1e-4  # of the mean density: a fainter area holds at most this share of the release, and gets no points
 _MARGIN = 2.0  # in spacings, around a planned release: where containers may move to
@@ -27,20 +28,40 @@ class RoundingRules:
     budget: float
     date_caps: Array
     is_given: bool  # a given release keeps its shape; a planned one may spread, and be made compact
+    sites: Sites | None = None  # the only places for a stop
+    teams: int | None = None  # on each date
+    max_stops: float = math.inf  # for one of them
 
     @property
     def unit(self) -> int:
         return self.container or 1
 
+    @property
+    def is_coarse(self) -> bool:
+        """Tell whether the stops may differ much from the plan. Single mosquitoes on a grid follow it closely."""
+        return bool(self.container or self.sites or self.max_stops < math.inf)
 
-def points_for(release_area: ReleaseArea, mosquitoes: Array, rules: RoundingRules) -> tuple[ReleasePoints, list[str]]:
-    """Returns the points that a release needs, with notes. `mosquitoes` are those at each node on each date."""
-    spacing, notes = _spacing_with_room(release_area, mosquitoes.sum(axis=0), rules)
+    def limits(self, point_caps: Array) -> CountLimits:
+        return CountLimits.of(self.unit, self.budget, self.date_caps, point_caps, (self.teams or 1) * self.max_stops)
+
+
+def points_for(
+    release_area: ReleaseArea, mosquitoes: Array, rules: RoundingRules, is_usable: Mask
+) -> tuple[ReleasePoints, list[str]]:
+    """Give the points that a release needs, with notes.
+
+    `mosquitoes` are those at each node on each date, and `is_usable` tells which of any sites are on open ground.
+    """
+    spacing, notes = _spacing_with_room(release_area.max_density.max(axis=0), mosquitoes.sum(axis=0), rules)
+    if rules.sites:
+        return rules.sites.in_place_of(
+            release_points(release_area, release_area.is_open, spacing, 0.0), is_usable
+        ), notes
     return _points_with_room(release_area, mosquitoes, spacing, rules), notes
 
 
 def sharpened(amounts: Array, plan: Array, spreading: Spreading) -> Array:
-    """Returns amounts with the same totals that spread more nearly into the plan, by Richardson–Lucy deconvolution.
+    """Give amounts with the same totals that spread more nearly into the plan, by Richardson–Lucy deconvolution.
 
     Collecting a patch at the points and spreading it again blurs its edge, where an optimum has none to spare, and
     makes an even release uneven. Collective.
@@ -53,20 +74,18 @@ def sharpened(amounts: Array, plan: Array, spreading: Spreading) -> Array:
     return amounts
 
 
-def nearest_counts(points: ReleasePoints, mosquitoes: Array, limits: CountLimits, rules: RoundingRules) -> Indices:
-    """Returns the whole containers that are nearest to the `mosquitoes` at each point on each date."""
-    amounts = mosquitoes / rules.unit
-    caps = (
-        np.where(amounts > 0, limits.by_point, 0) if rules.is_given else np.broadcast_to(limits.by_point, amounts.shape)
-    )
-    least_stop = 1 if rules.is_given else round(_LEAST_STOP * usual_stop(amounts))
-    return whole_counts(amounts, date_totals(amounts, limits, caps.sum(axis=1)), caps, points.places, least_stop)
+def nearest_counts(points: ReleasePoints, amounts: Array, limits: CountLimits, is_given: bool) -> Indices:
+    """Give the whole containers that are nearest to the `amounts` of them at each point on each date."""
+    caps = np.where(amounts > 0, limits.by_point, 0) if is_given else limits.by_point
+    least_stop = 1 if is_given else round(_LEAST_STOP * usual_stop(amounts))
+    totals = date_totals(amounts, limits, caps.sum(axis=1))
+    return whole_counts(amounts, totals, caps, points.places, least_stop, limits.stops)
 
 
-def _spacing_with_room(release_area: ReleaseArea, mosquitoes: Array, rules: RoundingRules) -> tuple[float, list[str]]:
-    """Wide enough for one container, under the cap that holds for the middle one of the mosquitoes."""
-    order = np.argsort(release_area.max_density)
-    cap = release_area.max_density[order[np.searchsorted(mosquitoes[order].cumsum(), mosquitoes.sum() / 2)]]
+def _spacing_with_room(max_density: Array, mosquitoes: Array, rules: RoundingRules) -> tuple[float, list[str]]:
+    """Give a spacing with room for one container, under the cap that holds for the middle one of the mosquitoes."""
+    order = np.argsort(max_density)
+    cap = max_density[order[np.searchsorted(mosquitoes[order].cumsum(), mosquitoes.sum() / 2)]]
     least = round(math.sqrt(rules.unit / cap), _DECIMALS)
     if rules.spacing >= least:
         return rules.spacing, []
@@ -87,16 +106,15 @@ def _spacing_with_room(release_area: ReleaseArea, mosquitoes: Array, rules: Roun
 def _points_with_room(
     release_area: ReleaseArea, mosquitoes: Array, spacing: float, rules: RoundingRules
 ) -> ReleasePoints:
-    """Whole containers seldom fill a square to its cap, so a plan that is at the cap needs more room."""
+    """Make the points in and around a release. Whole containers seldom fill a square, so they need more room."""
     releases = _releasing_nodes(release_area, mosquitoes.sum(axis=0))
     if rules.is_given:
         return release_points(release_area, releases, spacing, 0.0)
-    needed, margin = _SPARE_ROOM * mosquitoes.sum(axis=1).max() / rules.unit, _MARGIN * spacing
+    needed, margin = _SPARE_ROOM * mosquitoes.sum(axis=1) / rules.unit, _MARGIN * spacing
     town_width = np.linalg.norm(np.ptp(release_area.mesh.points, axis=0))
     while True:
         points = release_points(release_area, releases, spacing, margin)
-        room = CountLimits.of(rules.unit, rules.budget, rules.date_caps, points.caps).by_point.sum()
-        if room >= needed or margin > town_width:
+        if (rules.limits(points.caps).by_point.sum(axis=1) >= needed).all() or margin > town_width:
             return points
         margin *= 4
 

@@ -22,7 +22,7 @@ class CountObjective:
     trials: int  # how many plans are worth trying at once
     work: float  # of solving them all, in nodes times steps
 
-    def gradient(self, counts: Indices) -> tuple[float, Array]:
+    def gradient(self, counts: Array | Indices) -> tuple[float, Array]:
         value, by_density = self.functional.gradient(self._plan(counts))
         return value, self.unit * self.spreading.means(by_density)
 
@@ -33,5 +33,5 @@ class CountObjective:
         """Give the infected shares at the horizon, with the trials first and then the runs."""
         return self.infected_by_density([self._plan(counts) for counts in trials])
 
-    def _plan(self, counts: Indices) -> Array:
+    def _plan(self, counts: Array | Indices) -> Array:
         return self.spreading.plan(self.unit * counts)

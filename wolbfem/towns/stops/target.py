@@ -21,7 +21,7 @@ _WORTH_IMPROVING = 1.02  # a plan whose stock grew by more than this factor may 
 
 @dataclass(frozen=True)
 class TargetSearch:
-    """The objective has the linear cost. Every method is collective."""
+    """A search whose objective is the uninfected share. Every method is collective."""
 
     objective: CountObjective
     moves: Moves
@@ -29,7 +29,7 @@ class TargetSearch:
     must_stop: Callable[[], bool]
 
     def least(self, counts: Indices, may_move: bool) -> Indices:
-        """Or else the nearest to the target that was found."""
+        """Give the fewest containers found to reach the target, or else the plan that came nearest to it."""
         enough = self._raised(counts)
         if not (may_move and self._succeed([enough])[0]):
             return enough
@@ -79,7 +79,7 @@ class TargetSearch:
         return counts
 
     def _trials(self, counts: Indices, ranked: Iterator[Move], most: int) -> tuple[list[Indices], int]:
-        """Plans with more and more of the best moves, and the number of moves from one to the next."""
+        """Give plans with more and more of the best moves, and the number of moves from one to the next."""
         best = list(itertools.islice(ranked, most))
         gap = max(1, math.ceil(len(best) / self.objective.trials))
         return [self.moves.applied(counts, best[: done + gap]) for done in range(0, len(best), gap)], gap
