@@ -12,6 +12,9 @@ from pathlib import Path
 import numpy as np
 
 import wolbfem
+from wolbfem.core.control.controls import Control
+from wolbfem.core.control.feasible import Feasible
+from wolbfem.support.parallel import SELF
 
 ROOT = Path(__file__).parents[1]
 TIMEOUT = 150
@@ -119,3 +122,10 @@ def town(path, **changes):
         time={"horizon": "30 days"},
     )
     return changed(base, **changes)
+
+
+def stock_set(mass, cap, date_caps, budget):
+    """Give the feasible set of one control that is made of impulses, as the release is."""
+    return Feasible(
+        SELF, mass, (Control("stock", SELF, range(len(date_caps)), mass, None, 0.0, cap, budget, date_caps),)
+    )

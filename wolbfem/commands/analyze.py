@@ -130,7 +130,8 @@ def _uniform(discretization: Discretization, even: Array, kinetics: tuple[Kineti
     fields, objective = discretization.fields, discretization.objective()
     point, feasible = Point.at(objective, even), fields.feasible()
     # The question is about changes of either sign that keep what is spent, even where the plan is at its cap.
-    feasible = replace(feasible, cap=2 * feasible.cap, budget=float(feasible.spent(even).sum()))
+    release = replace(feasible.controls[0], upper=2 * feasible.cap, budget=float(feasible.spent(even).sum()))
+    feasible = replace(feasible, controls=(release,))
     curvature = least_curvature(objective, feasible, point, fields.nodes.ids, _CURVATURE)
     facts = {"uniform_objective": point.value, "uniform_curvature": curvature.least}
     if not (kinetics and _is_the_papers(discretization, even)):

@@ -27,7 +27,7 @@ from wolbfem.support.log import log, stage
 from wolbfem.support.parallel import Comm, from_root, shared_failure
 from wolbfem.support.stopping import Clock
 from wolbfem.wolbachia.starts.patches import Patches, SearchSpace
-from wolbfem.wolbachia.starts.proposals import PatchProposals
+from wolbfem.wolbachia.starts.proposals import PatchProposals, more_can_harm
 from wolbfem.wolbachia.starts.starts import FEW, best_lattices, centred_start
 
 _STEP_FACTOR = 2.5  # on the time step: J is then off by about 1%, as it is from the coarse mesh
@@ -54,7 +54,7 @@ class CoarseSearch:
             self.feasible = fields.feasible(self.density_bound)
             self.discretization = hierarchy.discretize(
                 fields,
-                self.feasible.cap,
+                self.feasible.cap.max(axis=0),
                 _STEP_FACTOR,
                 hierarchy.optimizer_draws(hierarchy.first_draw_count()),
                 for_search=True,
@@ -84,7 +84,7 @@ class CoarseSearch:
     @functools.cached_property
     def more_can_harm(self) -> bool:
         """Whether the best plan may leave some of the stock unspent, as when each mosquito has a price."""
-        return self.agreed(lambda: self.feasible.more_can_harm(self.objective))
+        return self.agreed(lambda: more_can_harm(self.feasible, self.objective))
 
     def evaluations(self) -> int:
         return int(self.comm.allreduce(self.counts.evaluations))

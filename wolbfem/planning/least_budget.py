@@ -120,10 +120,10 @@ def _on_the_coarse_mesh(search: CoarseSearch, share: float, clock: Clock, restar
         log.info("Resuming after %d search(es), at a stock of %.5g", first, budget)
     else:
         first, budget = 0, search.agreed(lambda: _least_even(search, enough))
-        plan = replace(search.feasible, budget=budget).even()
+        plan = search.feasible.with_budget(budget).even()
         save(0)
     for number in range(first, _MOST_SEARCHES if budget else 0):
-        feasible = replace(search.feasible, budget=budget * (_LESS if number else 1))
+        feasible = search.feasible.with_budget(budget * (_LESS if number else 1))
         found = plan
         if not feasible.is_saturated:
             pool, _ = search.run([feasible.rescaled(plan)], restart, feasible)
@@ -148,7 +148,7 @@ def _least_even(search: CoarseSearch, enough: float) -> float:
         return 0.0
     for _ in range(_BISECTIONS):
         middle = (low + high) / 2
-        succeeds = search.objective.value(replace(search.feasible, budget=middle).even()) <= enough
+        succeeds = search.objective.value(search.feasible.with_budget(middle).even()) <= enough
         low, high = (low, middle) if succeeds else (middle, high)
     return high
 
@@ -165,10 +165,10 @@ def _follow(
 
     None if all the stock there is fails, or if it is stopped before any succeeds.
     """
-    most, budget = replace(feasible, budget=math.inf).stock, feasible.budget
+    most, budget = feasible.with_budget(math.inf).stock, feasible.budget
     fails, succeeds, best = 0.0, math.inf, None  # the bracket, and the plan at its upper end
     for trials in range(_MOST_TRIALS):
-        allowed = replace(feasible, budget=budget)
+        allowed = feasible.with_budget(budget)
         point = descend(allowed.rescaled(plan), allowed)
         if point.value <= enough:
             succeeds, best, plan = budget, point.plan, point.plan
@@ -234,7 +234,7 @@ def _with_a_chance(
     everything, enough = fields.feasible(finisher.density_bound), _allowed_value(fields, target.share)
     nothing = Optimum(finisher.discretization(), everything, Point(0 * plan, 0.0, 0 * plan), dates, None)
     if tried(finisher.hierarchy, target, nothing).assured_share >= target.share:
-        descend(0 * plan, replace(everything, budget=0.0))
+        descend(0 * plan, everything.with_budget(0.0))
         return 0.0, trials[0.0]
     feasible = _first_trial(everything, budget)
     start = plan if budget else feasible.even()
@@ -243,7 +243,7 @@ def _with_a_chance(
 
 
 def _first_trial(everything: Feasible, budget: float) -> Feasible:
-    return replace(everything, budget=min(budget, everything.stock) or _FIRST_STOCK * everything.stock)
+    return everything.with_budget(min(budget, everything.stock) or _FIRST_STOCK * everything.stock)
 
 
 def _is_stopped(finisher: Finisher) -> bool:

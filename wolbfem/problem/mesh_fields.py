@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from wolbfem.core.control.controls import Control
 from wolbfem.core.control.feasible import Feasible
 from wolbfem.core.mesh.aggregation import Aggregation
 from wolbfem.core.mesh.barriers import Barrier, crosses_mesh, quadrature_factors
@@ -85,7 +86,9 @@ class MeshFields:
     def feasible(self, density_bound: float = math.inf, budget: float | None = None) -> Feasible:
         budget = self.limits.budget if budget is None else budget
         cap = np.minimum(self.max_density, density_bound)
-        return Feasible(self.comm, self.nodes.mass, cap, self.limits.date_caps, budget, self.wild_cost)
+        mass, date_caps = self.nodes.mass, self.limits.date_caps
+        release = Control("release", self.comm, range(len(date_caps)), mass, None, 0.0, cap, budget, date_caps)
+        return Feasible(self.comm, mass, (release,), self.wild_cost)
 
     def first_density_bound(self) -> float:
         """A cap far above any useful density would only force more steps, so the optimiser works under this one."""

@@ -1,11 +1,10 @@
 import numpy as np
 import pytest
+from helpers import stock_set
 from hypothesis import given
 from hypothesis import strategies as st
 
 from wolbfem.core.control.dates import Calendar
-from wolbfem.core.control.feasible import Feasible
-from wolbfem.support.parallel import SELF
 
 LIMITS = st.sampled_from([0.0, np.inf]) | st.floats(1e-3, 30)
 
@@ -14,7 +13,7 @@ LIMITS = st.sampled_from([0.0, np.inf]) | st.floats(1e-3, 30)
 def test_the_projection_is_feasible_idempotent_and_nearest(seed, date_caps, budget, power):
     random = np.random.default_rng(seed)
     cap = random.choice([0, 0.5, 2], 25)
-    feasible = Feasible(SELF, random.uniform(0.01, 1, 25), cap, np.array(date_caps), budget)
+    feasible = stock_set(random.uniform(0.01, 1, 25), cap, np.array(date_caps), budget)
     target, other = 10**power * random.normal(0.5, 1, (2, len(date_caps), 25))
     plan = feasible.project(target)
     assert (plan >= 0).all() and (plan <= cap).all()

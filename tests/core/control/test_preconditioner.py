@@ -1,13 +1,11 @@
 import numpy as np
 import pytest
 import scipy.linalg
-from helpers import script_result
+from helpers import script_result, stock_set
 
-from wolbfem.core.control.feasible import Feasible
 from wolbfem.core.control.lbfgs import preconditioned_descent
 from wolbfem.core.control.objective import Counted, Counts, Point
 from wolbfem.core.control.preconditioner import without_local_means
-from wolbfem.support.parallel import SELF
 
 NODES = 200
 MASS = np.random.default_rng(0).uniform(0.5, 1.5, NODES)
@@ -37,7 +35,7 @@ def test_the_preconditioner_is_self_adjoint_and_positive_and_shrinks_an_even_cha
 
 
 def test_it_leads_to_the_same_minimum_in_fewer_evaluations():
-    feasible = Feasible(SELF, MASS, np.full(NODES, 0.8), np.full(2, np.inf), (MINIMUM @ MASS).sum())
+    feasible = stock_set(MASS, np.full(NODES, 0.8), np.full(2, np.inf), (MINIMUM @ MASS).sum())
     evaluations = []
     for diffuse in (HEAT.dot, np.zeros_like):
         objective = Counted(SteepInTheMean(), Counts())

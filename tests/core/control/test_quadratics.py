@@ -2,17 +2,16 @@
 
 import numpy as np
 import pytest
+from helpers import stock_set
 
-from wolbfem.core.control.feasible import Feasible
 from wolbfem.core.control.lbfgs import LbfgsOptions, descend_together, lbfgs_descent
-from wolbfem.support.parallel import SELF
 
 NODES = 60
 MASS = np.random.default_rng(0).uniform(0.5, 1.5, NODES)
 MINIMUM = np.clip(0.5 + 0.7 * np.sin(np.arange(2 * NODES) / 5), 0, 1).reshape(2, NODES)
 SPENT = MINIMUM @ MASS
-ONE_BUDGET = Feasible(SELF, MASS, np.ones(NODES), np.full(2, np.inf), SPENT.sum())
-FIRST_DATE_CAPPED = Feasible(SELF, MASS, np.ones(NODES), np.array([SPENT[0], np.inf]), SPENT.sum())
+ONE_BUDGET = stock_set(MASS, np.ones(NODES), np.full(2, np.inf), SPENT.sum())
+FIRST_DATE_CAPPED = stock_set(MASS, np.ones(NODES), np.array([SPENT[0], np.inf]), SPENT.sum())
 
 
 class Quadratic:

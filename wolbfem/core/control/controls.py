@@ -60,12 +60,44 @@ class Control:
     @functools.cached_property
     def bounds(self) -> tuple[Array, Array]:
         """Give the bounds for each row and node. They are 0 off the support, and the tightest if it is uniform."""
-        lower, upper = (np.broadcast_to(bound, self.shape) for bound in (self.lower, self.upper))
         inside = self.mass > 0
+        lower, upper = (
+            np.array(np.where(inside, bound, 0.0), float, order="C", ndmin=2) for bound in (self.lower, self.upper)
+        )
         if self.is_uniform:
-            lower = np.array([[largest(self.comm, row[inside])] for row in lower])
-            upper = np.array([[least(self.comm, row[inside])] for row in upper])
-        return np.where(inside, lower, 0.0), np.where(inside, upper, 0.0)
+            lower = np.where(inside, [[largest(self.comm, row[inside])] for row in lower], 0.0)
+            upper = np.where(inside, [[least(self.comm, row[inside])] for row in upper], 0.0)
+        return np.broadcast_to(lower, self.shape), np.broadcast_to(upper, self.shape)
+
+    @functools.cached_property
+    def caps(self) -> Array:
+        """Give the most that each row may spend."""
+        return np.broadcast_to(self.row_caps, len(self.rows))
+
+    @functools.cached_property
+    def has_limits(self) -> bool:
+        """Tell whether a budget or a cap limits what the control spends."""
+        return bool(np.isfinite([self.budget, *self.caps]).any())
+
+    @functools.cached_property
+    def measure(self) -> float:
+        """Give what one row spends if it is 1 all over the support."""
+        return total(self.comm, self.weights)
+
+    @functools.cached_property
+    def rooms(self) -> Array:
+        """Give what each row spends at its upper bound."""
+        return self.spent(self.bounds[1])
+
+    @property
+    def stock(self) -> float:
+        """Give the most that the control can spend under all its limits."""
+        return min(self.budget, float(np.minimum(self.caps, self.rooms).sum()))
+
+    @functools.cached_property
+    def extent(self) -> float:
+        """Give the widest gap between the bounds, which is infinite if one of them is absent."""
+        return largest(self.comm, self.bounds[1] - self.bounds[0])
 
     def check(self) -> None:
         """Refuse bounds and a budget that leave the control no value."""
@@ -89,7 +121,7 @@ class Control:
         """Replace each row by its mean over the support, if the control is uniform."""
         if not self.is_uniform:
             return values
-        return np.outer(self.spent(values) / total(self.comm, self.weights), self.mass > 0)
+        return np.outer(self.spent(values) / self.measure, self.mass > 0)
 
 
 def resampled(values: Array, count: int) -> Array:

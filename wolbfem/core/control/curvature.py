@@ -9,11 +9,11 @@ from wolbfem.core.control.objective import Objective, Point, never_stop
 from wolbfem.core.control.spectral import SpectralOptions, spectral_descent
 from wolbfem.core.pde.lanczos import least_eigenpair, noise
 from wolbfem.support.arrays import Array, Indices
-from wolbfem.support.parallel import largest, total
+from wolbfem.support.parallel import largest, reduced, total
 
-_ESCAPES = (0.3, -0.3, 0.03, -0.03)  # in the plan's largest density: either way, boldly and then gently
+_ESCAPES = (0.3, -0.3, 0.03, -0.03)  # in each control's largest value: either way, boldly and then gently
 _SETTLING = 6  # evaluations: enough to regain the valley's floor
-_AT_A_BOUND = 1e-6  # of the plan's largest density: a node this near a bound has no room to move
+_AT_A_BOUND = 1e-6  # of each control's largest value: a node this near a bound has no room to move
 _LEAST_GAIN = 1e-9  # of J: an escape that gains less may be rounding
 
 
@@ -45,30 +45,32 @@ def least_curvature(
     `ids` are the nodes' global numbers, which seed the first direction.
     """
     comm, plan = feasible.comm, point.plan
-    margin = _AT_A_BOUND * largest(comm, plan)
+    margin, weights = _AT_A_BOUND * feasible.sizes(plan), feasible.weights
     # A node that is only on its way to a bound is not free.
     pushed = feasible.project(plan - feasible.natural_step(point) * point.gradient)
-    free = (np.minimum(plan, pushed) > margin) & (np.maximum(plan, pushed) < feasible.cap - margin)
-    groups = [(dates, total(comm, free[dates] @ feasible.mass)) for dates, _ in feasible.binding_groups(point)]
-    groups = [(dates, measure) for dates, measure in groups if measure > 0]
-    freedom = int(total(comm, free)) - len(groups)
+    free = (np.minimum(plan, pushed) > feasible.lower + margin) & (np.maximum(plan, pushed) < feasible.upper - margin)
+    groups = [(rows, total(comm, free[rows] * weights[rows])) for rows, _ in feasible.binding_limits(point)]
+    groups = [(rows, measure) for rows, measure in groups if measure > 0]
+    by_row = reduced(comm, free.sum(axis=1))
+    counts = [np.sign(by_row[each.block]) if each.is_uniform else by_row[each.block] for each in feasible.controls]
+    freedom = int(np.concatenate(counts).sum()) - len(groups)
     if freedom < 1 or not feasible.natural_step(point):
         return Curvature(None, 0 * plan, False)
 
     def confined(direction: Array) -> Array:
-        direction = direction * free
-        spent = feasible.spent(direction)
-        for dates, measure in groups:
-            direction[dates] -= free[dates] * spent[dates].sum() / measure
+        direction = feasible.levelled(direction * free)
+        sums = feasible.row_sums(direction)
+        for rows, measure in groups:
+            direction[rows] -= free[rows] * sums[rows].sum() / measure
         return direction
 
-    entry_ids = ids * len(plan) + np.arange(len(plan))[:, None]  # one for each date and node
-    start = confined(noise(entry_ids) / np.sqrt(feasible.mass))
+    entry_ids = ids * len(plan) + np.arange(len(plan))[:, None]  # one for each row and node
+    start = confined(noise(entry_ids) / np.sqrt(np.where(free, weights, 1.0)))
     least, direction = least_eigenpair(
         comm,
         lambda direction: objective.hessian(plan, direction),
         start,
-        feasible.mass,
+        weights,
         min(options.steps, freedom),
         options.tolerance,
         confined,
@@ -78,8 +80,8 @@ def least_curvature(
 
 def escape(objective: Objective, feasible: Feasible, point: Point, curvature: Curvature) -> Array | None:
     """Find a better plan along the direction of negative curvature, if there is one."""
-    unit = curvature.direction * largest(feasible.comm, point.plan) / largest(feasible.comm, abs(curvature.direction))
-    allowed = feasible.rescaled if feasible.binding_groups(point) else feasible.project
+    unit = curvature.direction / largest(feasible.comm, abs(curvature.direction) / feasible.sizes(point.plan))
+    allowed = feasible.rescaled if feasible.is_stock_alone and feasible.binding_limits(point) else feasible.project
     for size in _ESCAPES:
         start = Point.at(objective, allowed(feasible.project(point.plan + size * unit)))
         # The way down is curved, so a straight step along it leaves the valley's floor, and must first return there.

@@ -1,176 +1,268 @@
-"""The plans that are allowed: 0 ≤ u ≤ M, a cap on each date, and one budget for all."""
+"""The plans that are allowed, with the inner product that the optimisers work in and their measure of stationarity."""
 
 import functools
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from wolbfem.core.control.objective import Differentiable, Point
-from wolbfem.core.control.projection import Shifts
+from wolbfem.core.control.controls import Control
+from wolbfem.core.control.objective import Point
+from wolbfem.core.control.projection import MARGIN, projection
 from wolbfem.support.arrays import Array
 from wolbfem.support.parallel import Comm, largest, reduced, total
 
-_MARGIN = 1 - 1e-12  # so that no order of summation finds a limit exceeded
-_SAFE = 1 - 5e-13  # between that and the limit: a plan that spends more is scaled down
-_ACTIVE = 1 - 1e-9  # a limit that is met this nearly counts as met
+_SLACK = 1e-9  # a limit that is met to within this share counts as met
 _RESCALINGS = 8  # each fills what the cap cut off the last; by then the plan's support is full
 _NEGLIGIBLE = 1e-13  # below this share of the reference value, J and its gradient are rounding error
-_LEAST_PULL = 0.1  # of a plan's gain in J; where the budget binds, the gradient pulls by about the whole gain
-_LEAST_HARM = 1e-3  # a smaller share of J may be the error of the scheme, and is not worth a wider search
+_LEAST_PULL = 0.1  # of a plan's gain in J; where a budget binds, the gradient pulls by about the whole gain
+_LEAST_REMAINDER = 1e-4  # of that gain: a smaller J is not resolved any further, since its minimum may be 0
 _NO_SLOPE = 1e-250  # a gradient this small has underflowed
-_LONGEST_STEP = 1e6  # in the plan's largest density, where the gradient is steepest: past it, projections lose digits
+_LONGEST_STEP = 1e6  # in the plan's largest value, where the gradient is steepest: past it, projections lose digits
 
 
-@dataclass(frozen=True)
-class Projection:
+class Limit(NamedTuple):
+    """Some rows of a plan, and what they may spend together, in the units of `Feasible.row_sums`."""
+
+    rows: list[int]
+    amount: float
+
+
+class Projected(NamedTuple):
     plan: Array
-    shifts: Array  # subtracted on each date, before clipping
-    shared_shift: float  # the part that the one budget calls for
+    shifts: Array  # subtracted from each row, before clipping
+    shared_shift: float  # the part that the first control's budget calls for
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Feasible:
-    """The set of allowed plans, with its inner product and its measure of stationarity. Methods are collective.
+    """The set of plans in which every control keeps its bounds, caps and budget. Methods are collective.
 
-    A plan *spends* its integral. `mass` holds the nodes' weights in that integral, and `cap` their bounds M.
+    The inner product is the sum of the controls' own L² products, each over its support and its time. Controls have
+    different units, so each product is divided by its control's entry of `steps`, relative to the first.
+
+    A first control that is made of impulses has a *stock*, which a search deals out. The last methods are about that.
     """
 
     comm: Comm
+    #: Each node's weight in an integral over the domain.
     mass: Array
-    cap: Array
-    date_caps: Array  # infinite where there is none
-    budget: float
-    reference_value: float = 0.0  # the size of J without any control
+    #: In the order of their rows.
+    controls: tuple[Control, ...]
+    #: The size of J without any control.
+    reference_value: float = 0.0
+    #: For each control, a step against its L² gradient that suits J. `scaling.scaled` measures them.
+    steps: tuple[float, ...] = ()
 
-    def inner(self, a: Array, b: Array) -> float:
-        return total(self.comm, (a * b) @ self.mass)
-
-    def spent(self, plan: Array) -> Array:
-        return reduced(self.comm, plan @ self.mass)
+    @property
+    def is_stock_alone(self) -> bool:
+        """Tell whether impulses are the only control, so that the stock gives every scale."""
+        return len(self.controls) == 1 and self.controls[0].piece_length is None
 
     @functools.cached_property
-    def room(self) -> float:
-        """The most that the bound M allows on one date."""
-        return total(self.comm, self.cap @ self.mass)
+    def weights(self) -> Array:
+        """Give each entry's weight in the inner product."""
+        return self._stacked([control.weights for control in self.controls]) / self._row_scales[:, None]
 
-    @property
-    def stock(self) -> float:
-        """The most that a plan can spend under all the limits."""
-        return min(self.budget, float(np.minimum(self.date_caps, self.room).sum()))
+    @functools.cached_property
+    def lower(self) -> Array:
+        return self._stacked([control.bounds[0] for control in self.controls])
 
-    @property
-    def is_saturated(self) -> bool:
-        return self.stock >= len(self.date_caps) * self.room * _ACTIVE
+    @functools.cached_property
+    def upper(self) -> Array:
+        return self._stacked([control.bounds[1] for control in self.controls])
 
-    def limited_to(self, amount: float) -> "Feasible":
-        """Give the same set with a budget of at most `amount`."""
-        return replace(self, budget=min(self.budget, amount))
+    def inner(self, a: Array, b: Array) -> float:
+        return total(self.comm, np.vdot(a * b, self.weights))
 
-    def even(self) -> Array:
-        """Spread the stock as evenly as the caps allow."""
-        return self._raised(np.zeros((len(self.date_caps), len(self.mass))))
+    def riesz(self, density: Array) -> Array:
+        """Turn a gradient that is a density against the nodes' mass into the gradient in this inner product."""
+        return density if self.is_stock_alone else self.levelled(density * self._from_density)
+
+    def levelled(self, plan: Array) -> Array:
+        """Replace each row of a uniform control by its mean."""
+        return self._stacked([control.levelled(plan[control.block]) for control in self.controls])
+
+    def spent(self, plan: Array) -> Array:
+        """Give what each row spends."""
+        return np.concatenate([control.spent(plan[control.block]) for control in self.controls])
+
+    def row_sums(self, plan: Array) -> Array:
+        """Give each row's inner product with 1, which is what it spends in the units of a `Limit`."""
+        return np.asarray(self.spent(plan) / self._row_scales)
+
+    def sizes(self, plan: Array) -> Array:
+        """Give a column with the largest size of each row's control, or a typical one where the plan has none of it."""
+        sizes = [largest(self.comm, np.abs(plan[control.block])) for control in self.controls]
+        for number, control in enumerate(self.controls):
+            if not sizes[number] and control.piece_length is None:
+                sizes[number] = largest(self.comm, self.even()[control.block])
+            elif not sizes[number] and np.isfinite(control.extent):
+                sizes[number] = control.extent
+            elif not sizes[number] and self.steps:  # so much would change J by about its own size
+                whole_measure = control.measure * len(control.rows)
+                sizes[number] = np.sqrt(self.steps[number] * abs(self.reference_value) / whole_measure)
+        return self._by_row([size or 1.0 for size in sizes])[:, None]
 
     def project(self, target: Array) -> Array:
         return self.projection(target).plan
 
-    def projection(self, target: Array) -> Projection:
-        """Find the nearest allowed plan in L²."""
-        shifts, shared = self._shifts(target)
-        plan = np.subtract(target, shifts[:, None])
-        np.minimum(np.maximum(plan, 0, out=plan), self.cap, out=plan)
-        if shifts.any():  # a target far above the answer leaves the shifts too few digits to keep the limits exactly
-            spent = self.spent(plan)
-            is_over = spent > self.date_caps * _SAFE
-            factors = np.divide(self.date_caps * _MARGIN, spent, out=np.ones(len(spent)), where=is_over)
-            plan *= factors[:, None]
-            if (whole := self.spent(plan).sum()) > self.budget * _SAFE:
-                plan *= self.budget * _MARGIN / whole
-        return Projection(plan, shifts, shared)
+    def projection(self, target: Array) -> Projected:
+        """Find the nearest allowed plan."""
+        values, shifts, shared = zip(*(projection(each, target[each.block]) for each in self.controls), strict=True)
+        return Projected(self._stacked(values), np.concatenate(shifts), shared[0])
 
-    def _shifts(self, target: Array) -> tuple[Array, float]:
-        search, own = Shifts(self.comm, target, self.cap, self.mass), np.zeros(len(target))
-        if np.isfinite(self.date_caps).any():
-            own = search.for_each_date(self.date_caps * _MARGIN)
-        shared = search.for_all_dates(self.budget * _MARGIN, own) if np.isfinite(self.budget) else 0.0
-        return np.maximum(own, shared), shared
+    def active_limits(self, plan: Array) -> list[Limit]:
+        """List the caps and budgets that a plan meets. No row is in two of them."""
+        limits = []
+        for control in (control for control in self.controls if control.has_limits):
+            values, rows, scale = plan[control.block], np.array(control.rows), self._row_scales[control.rows.start]
+            spent, slack = control.spent(values), _SLACK * control.spent(np.abs(values))
+            capped = spent + slack >= control.caps
+            limits += [Limit([int(rows[each])], control.caps[each] / scale) for each in np.flatnonzero(capped)]
+            if (spent + slack).sum() >= control.budget and not capped.all():
+                limits.append(Limit(rows[~capped].tolist(), (control.budget - control.caps[capped].sum()) / scale))
+        return limits
 
-    def rescaled(self, plan: Array) -> Array:
-        """Multiply a plan so that it uses the stock. What its own support cannot hold is spread evenly."""
-        for _ in range(_RESCALINGS):
-            spent = self.spent(plan).sum()
-            plan = self.project(plan * (self.stock / spent if spent > 0 else 1))
-            if self.spent(plan).sum() >= self.stock * _ACTIVE:
-                return plan
-        return self._raised(plan)
-
-    def active_groups(self, plan: Array) -> list[tuple[list[int], float]]:
-        """List the limits that a plan meets, each as some dates and what they spend together. No date is in two."""
-        spent = self.spent(plan)
-        capped = spent >= self.date_caps * _ACTIVE
-        groups = [([int(date)], float(self.date_caps[date])) for date in np.flatnonzero(capped)]
-        if spent.sum() >= self.budget * _ACTIVE and not capped.all():
-            groups.append((np.flatnonzero(~capped).tolist(), self.budget - float(self.date_caps[capped].sum())))
-        return groups
-
-    def binding_groups(self, point: Point) -> list[tuple[list[int], float]]:
+    def binding_limits(self, point: Point) -> list[Limit]:
         """List the limits that the gradient presses against, whether or not the plan quite meets them."""
-        return self.active_groups(self.project(point.plan - self.natural_step(point) * point.gradient))
+        return self.active_limits(self.project(point.plan - self.natural_step(point) * point.gradient))
 
-    def topped_up(self, plan: Array, groups: list[tuple[list[int], float]]) -> Array:
+    def leeways(self, plan: Array) -> tuple[Array, Array]:
+        """Give how far each entry may fall and rise. An absent bound counts as being the control's size away."""
+        below, above = plan - self.lower, self.upper - plan
+        if self.is_stock_alone:
+            return below, above
+        sizes = self.sizes(plan)
+        return np.where(np.isinf(below), sizes, below), np.where(np.isinf(above), sizes, above)
+
+    def topped_up(self, plan: Array, limits: Sequence[Limit]) -> Array:
         """Make good a plan's small shortfall from these limits, away from its bounds where that can be done."""
-        plan, spent = plan.copy(), self.spent(plan)
-        for dates, limit in groups:
-            lacking, headroom = limit * _MARGIN - spent[dates].sum(), self.cap - plan[dates]
-            for leeway in (np.minimum(plan[dates], headroom), headroom):
-                whole_leeway = total(self.comm, leeway @ self.mass)
+        plan, sums, (below, above) = plan.copy(), self.row_sums(plan), self.leeways(plan)
+        for rows, amount in limits:
+            lacking = amount - MARGIN * abs(amount) - sums[rows].sum()
+            for leeway in (np.minimum(below[rows], above[rows]), above[rows]):
+                whole_leeway = total(self.comm, leeway * self.weights[rows])
                 if 0 < lacking <= whole_leeway:
-                    plan[dates] += lacking / whole_leeway * leeway
+                    plan[rows] += lacking / whole_leeway * leeway
                     break
         return self.project(plan)
 
     def natural_step(self, point: Point) -> float:
-        """Give the step against the gradient that changes a plan by about its own size."""
-        amounts, steepness = point.plan * self.mass, np.abs(point.gradient)
-        size, pull = reduced(self.comm, [np.vdot(amounts, point.plan), np.vdot(amounts, steepness)])
-        steepest = largest(self.comm, steepness.max(axis=0) * (self.cap > 0))
-        if steepest < _NO_SLOPE or self.stock == 0 or abs(point.value) < _NEGLIGIBLE * self.reference_value:
+        """Give the step against the gradient that changes a plan by about its own size, or 0 if nothing can gain."""
+        plan, steepness = point.plan, np.abs(point.gradient)
+        amounts = np.abs(plan) * self.weights
+        size, pull = reduced(self.comm, [np.vdot(amounts, np.abs(plan)), np.vdot(amounts, steepness)])
+        steepest = largest(self.comm, steepness * self._can_vary)
+        if steepest < _NO_SLOPE or abs(point.value) < _NEGLIGIBLE * abs(self.reference_value):
             return 0.0
-        if not self.active_groups(point.plan):
-            # Where more would do harm, the stock is not all spent and the gradient itself tends to 0. A step scaled by
-            # it would grow without end, and show any plan as far from stationary. What the plan gains is the scale.
-            pull = max(pull, _LEAST_PULL * abs(self.reference_value - point.value))
+        # Where no limit binds, the gradient itself tends to 0. A step scaled by it would grow without end, and show
+        # any plan as far from stationary. So what the plan gains is the scale, or what is left of J if that is less.
+        gain = abs(self.reference_value - point.value)
+        if not self.is_stock_alone:
+            pull = max(pull, _LEAST_PULL * float(np.clip(abs(point.value), _LEAST_REMAINDER * gain, gain)))
+            step = self.steps[0] if self.steps else 1.0
+            if step * self.inner(steepness, steepness) < _NEGLIGIBLE**2 * abs(point.value):
+                return 0.0
+            return float(size / pull if size and pull else step)
+        if self.stock == 0:
+            return 0.0
+        if not self.active_limits(plan):
+            pull = max(pull, _LEAST_PULL * gain)
         if size == 0 or pull == 0:
             return largest(self.comm, self.even()) / steepest
-        return float(min(size / pull, _LONGEST_STEP * largest(self.comm, point.plan) / steepest))
+        return float(min(size / pull, _LONGEST_STEP * largest(self.comm, plan) / steepest))
 
     def residual(self, point: Point) -> float:
-        """Measure how far a point is from stationary: the norm of Λ = min(u, max(u − M, ψ + λ)) over that of u.
+        """Measure how far a point is from stationary: how much a projected gradient step moves it, over its own norm.
 
-        The gradient ψ is scaled to the size of u. The result is kept with the point, since it is often asked for again.
+        The step is the natural one. The result is kept with the point, since it is often asked for again.
         """
         if point.residual_for is not self:
             moved = self.project(point.plan - self.natural_step(point) * point.gradient)
-            squares = reduced(self.comm, [np.vdot(u * self.mass, u) for u in (moved - point.plan, point.plan, moved)])
-            point.residual_for, point.residual = self, float(np.sqrt(squares[0] / (squares[1:].max() or 1.0)))
+            squares = [np.vdot(u * self.weights, u) for u in (moved - point.plan, point.plan, moved)]
+            change, *norms = reduced(self.comm, squares)
+            point.residual_for, point.residual = self, float(np.sqrt(change / (max(norms) or 1.0)))
         return point.residual
 
-    def more_can_harm(self, objective: Differentiable) -> bool:
-        """Tell whether spending more can raise J, as it does when the control has a price.
+    # The stock of a first control that is made of impulses.
 
-        The signs are those of the gradient where nothing is spent, and where the whole stock is spread evenly.
-        """
-        even = self.even()
-        points = [Point.at(objective, plan) for plan in (0 * even, even)]
-        harm = max(self.inner(np.maximum(point.gradient, 0), even) for point in points)
-        return harm > _LEAST_HARM * max(abs(points[1].value), _LEAST_HARM * self.reference_value)
+    @property
+    def cap(self) -> Array:
+        """Give the upper bound for each date and node."""
+        return self.controls[0].bounds[1]
 
-    def _raised(self, plan: Array) -> Array:
-        """Raise a plan evenly until it uses the stock. A start from far above would cost the projection its digits."""
-        if self.stock == 0:
-            return 0 * plan
-        height = self.stock / total(self.comm, self.mass[self.cap > 0])
-        raised = self.project(plan + height)
-        while self.spent(raised).sum() < self.stock * _ACTIVE:
-            height *= 2
-            raised = self.project(plan + height)
-        return raised
+    @property
+    def date_caps(self) -> Array:
+        return self.controls[0].caps
+
+    @property
+    def budget(self) -> float:
+        return self.controls[0].budget
+
+    @property
+    def stock(self) -> float:
+        return self.controls[0].stock
+
+    @property
+    def is_saturated(self) -> bool:
+        """Tell whether the whole stock fits in only one way."""
+        return bool(self.stock >= self.controls[0].rooms.sum() * (1 - _SLACK))
+
+    def with_budget(self, budget: float) -> "Feasible":
+        return replace(self, controls=(replace(self.controls[0], budget=budget), *self.controls[1:]))
+
+    def limited_to(self, amount: float) -> "Feasible":
+        """Give the same set with a budget of at most `amount`."""
+        return self.with_budget(min(self.budget, amount))
+
+    def even(self) -> Array:
+        """Give the plan that spreads any stock as evenly as the caps allow, and has each other control's start."""
+        return self.rescaled(self._stacked([control.start_values() for control in self.controls]))
+
+    def rescaled(self, plan: Array) -> Array:
+        """Project a plan, with its impulses multiplied so that they use the stock. The rest of it is spread evenly."""
+        first, allowed = self.controls[0], self.project(plan)
+        if first.piece_length is None:
+            allowed[first.block] = _using_the_stock(first, plan[first.block])
+        return allowed
+
+    @functools.cached_property
+    def _row_scales(self) -> Array:
+        return self._by_row([step / self.steps[0] for step in self.steps] or [1.0] * len(self.controls))
+
+    @functools.cached_property
+    def _from_density(self) -> Array:
+        return np.divide(self.mass, self.weights, out=np.zeros(self.weights.shape), where=self.weights > 0)
+
+    @functools.cached_property
+    def _can_vary(self) -> Array:
+        return np.asarray(self.lower < self.upper)
+
+    def _by_row(self, by_control: Sequence[float]) -> Array:
+        return np.repeat(by_control, [len(control.rows) for control in self.controls])
+
+    def _stacked(self, blocks: Sequence[Array]) -> Array:
+        if len(blocks) == 1 and blocks[0].shape == self.controls[0].shape:
+            return blocks[0]
+        pairs = zip(self.controls, blocks, strict=True)
+        return np.concatenate([np.broadcast_to(block, control.shape) for control, block in pairs])
+
+
+def _using_the_stock(control: Control, values: Array) -> Array:
+    stock = control.stock
+    if stock >= control.rooms.sum():
+        return projection(control, control.bounds[1]).values
+    for _ in range(_RESCALINGS):
+        spent = control.spent(values).sum()
+        values = projection(control, values * (stock / spent if spent > 0 else 1)).values
+        if control.spent(values).sum() >= stock * (1 - _SLACK):
+            return values
+        if spent <= 0:
+            break
+    # The plan is raised by degrees, since a start from far above would cost the projection its digits.
+    height = stock / control.spent(1.0 * (control.bounds[1] > 0)).max()
+    while control.spent(raised := projection(control, values + height).values).sum() < stock * (1 - _SLACK):
+        height *= 2
+    return raised

@@ -21,9 +21,9 @@ Descent = Generator[Array, tuple[float, Array], Point]  # yields plans, is sent 
 Gradients = Callable[[Sequence[Array]], list[tuple[float, Array]]]
 
 _LONGEST_STEP = 30.0  # in natural steps: where J is this flat, one pair tells too little
-_AT_THE_CAP = 1 - 1e-9
-_NEAR_A_BOUND = 0.01  # of the plan's largest density: a projection shifts nodes a little off their bounds
-_LONGEST_MOVE = 0.5  # of the plan's largest density, at any node in one step
+_AT_A_BOUND = 1e-9  # of a control's largest value
+_NEAR_A_BOUND = 0.01  # of a control's largest value: a projection shifts nodes a little off their bounds
+_LONGEST_MOVE = 0.5  # of a control's largest value, at any node in one step
 _SUFFICIENT_DECREASE = 1e-4  # Armijo's usual constant
 _BACKTRACKS, _BACKTRACKING = 5, (0.1, 0.5)  # how often a step is shortened, and the range of the factor
 _LEAST_ANGLE = 1e-3  # the cosine between a step and its change of gradient, for the pair to tell a positive curvature
@@ -119,16 +119,19 @@ class _Memory:
 
     def __init__(self, feasible: Feasible, point: Point, options: LbfgsOptions, diffuse: Diffuse | None) -> None:
         self._feasible, self._diffuse, self._pairs = feasible, diffuse, deque[np.ndarray](maxlen=options.memory)
-        self._density = largest(feasible.comm, point.plan) or largest(feasible.comm, feasible.even()) or 1.0
-        self._mass = largest(feasible.comm, feasible.mass)
+        self._sizes = feasible.sizes(point.plan)
+        weights = feasible.weights * self._sizes**2
+        self._unit_weight = largest(feasible.comm, weights)
+        self._weights = (weights / self._unit_weight).astype(np.float32).ravel()
+        self._near_upper = feasible.upper - _AT_A_BOUND * self._sizes
         self._natural_step = feasible.natural_step(point)
         self._step = options.first_step  # the inverse curvature where the pairs tell nothing, in natural steps
 
     def add(self, move: Array, gradient_change: Array) -> None:
-        pair = np.empty((2, move.size), np.float32)
-        np.multiply(move.ravel(), 1 / self._density, out=pair[0])
-        np.multiply(gradient_change.ravel(), self._natural_step / self._density, out=pair[1])
-        self._pairs.append(pair)
+        pair = np.empty((2, *move.shape), np.float32)
+        np.multiply(move, 1 / self._sizes, out=pair[0])
+        np.multiply(gradient_change, self._natural_step / self._sizes, out=pair[1])
+        self._pairs.append(pair.reshape(2, -1))
 
     def forget(self) -> None:
         self._pairs.clear()
@@ -141,23 +144,23 @@ class _Memory:
             return None
         # A step along the gradient shows which limits bind, and which nodes are held at their bounds.
         probe = feasible.projection(plan - step * point.gradient)
-        direction, meets_bound = probe.plan - plan, (probe.plan == 0) | (probe.plan >= _AT_THE_CAP * feasible.cap)
-        is_held = meets_bound & (np.abs(direction) <= _NEAR_A_BOUND * self._density)
+        direction, meets_bound = probe.plan - plan, (probe.plan == feasible.lower) | (probe.plan >= self._near_upper)
+        is_held = meets_bound & (np.abs(direction) <= _NEAR_A_BOUND * self._sizes)
         free = np.flatnonzero(~is_held)
-        date, node = np.divmod(free, plan.shape[1])
-        entries = _FreeEntries(feasible, probe.plan, date, node, self._mass)
+        row, node = np.divmod(free, plan.shape[1])
+        entries, sizes = _FreeEntries(feasible, probe.plan, row, node, self._weights[free]), self._sizes[:, 0]
         vectors = np.empty((2 * len(self._pairs) + 1, len(free)), np.float32)
         for number, pair in enumerate(self._pairs):
             pair.take(free, axis=1, out=vectors[2 * number : 2 * number + 2], mode="clip")
-        vectors[-1] = (point.gradient.ravel()[free] + probe.shifts[date] / step) * (self._natural_step / self._density)
+        vectors[-1] = (point.gradient.ravel()[free] + probe.shifts[row] / step) * (self._natural_step / sizes)[row]
         entries.keep_limits(vectors)
-        products, top_up = entries.products(vectors, vectors), entries.top_up(plan)
-        is_stationary = products[-1, -1] * self._mass * self._density**2 <= tolerance**2 * feasible.inner(plan, plan)
-        if is_stationary and top_up.max() <= tolerance * self._density:
+        products, top_up = entries.products(vectors, vectors), entries.top_up(plan) * sizes / self._unit_weight
+        is_stationary = products[-1, -1] * self._unit_weight <= tolerance**2 * feasible.inner(plan, plan)
+        if is_stationary and top_up.max() <= tolerance:
             return None
         steps = self._two_loops(vectors, products, entries)
         longest = largest(feasible.comm, np.abs(steps))
-        direction.ravel()[free] = top_up[date] - steps * (self._density / max(1.0, longest / _LONGEST_MOVE))
+        direction.ravel()[free] = (top_up[row] - steps / max(1.0, longest / _LONGEST_MOVE)) * sizes[row]
         return direction
 
     def _two_loops(self, vectors: np.ndarray, products: Array, entries: "_FreeEntries") -> Array:
@@ -192,13 +195,12 @@ class _Memory:
 
 
 class _FreeEntries:
-    """The entries of a plan that no bound holds, by date and node; and the limits that `probe` meets."""
+    """The entries of a plan that no bound holds, by row and node; and the limits that `probe` meets."""
 
-    def __init__(self, feasible: Feasible, probe: Array, date: Indices, node: Indices, unit_mass: float) -> None:
-        self._feasible, self._unit_mass, self.node = feasible, unit_mass, node
-        self._weights = (feasible.mass[node] / unit_mass).astype(np.float32)
-        self._groups, ends = feasible.active_groups(probe), np.searchsorted(date, np.arange(len(probe) + 1))
-        self._parts = [[slice(ends[each], ends[each + 1]) for each in dates] for dates, _ in self._groups]
+    def __init__(self, feasible: Feasible, probe: Array, row: Indices, node: Indices, weights: np.ndarray) -> None:
+        self._feasible, self._weights, self.node = feasible, weights, node
+        self._limits, ends = feasible.active_limits(probe), np.searchsorted(row, np.arange(len(probe) + 1))
+        self._parts = [[slice(ends[each], ends[each + 1]) for each in rows] for rows, _ in self._limits]
         measures = [sum(float(self._weights[part].sum()) for part in parts) for parts in self._parts]
         self._measures = reduced(feasible.comm, measures)
 
@@ -213,9 +215,9 @@ class _FreeEntries:
                 changes[:, part] -= (amounts / measure).astype(np.float32)[:, None]
 
     def top_up(self, plan: Array) -> Array:
-        """Give for each date the density that makes good what a cap has cut off."""
-        spent, densities = self._feasible.spent(plan), np.zeros(len(plan))
-        for (dates, limit), measure in zip(self._groups, self._measures, strict=True):
+        """Give for each row what its limit is short of, such as what a cap has cut off, over the free weight."""
+        sums, shortfalls = self._feasible.row_sums(plan), np.zeros(len(plan))
+        for (rows, amount), measure in zip(self._limits, self._measures, strict=True):
             if measure:
-                densities[dates] = (limit - spent[dates].sum()) / (measure * self._unit_mass)
-        return densities
+                shortfalls[rows] = (amount - sums[rows].sum()) / measure
+        return shortfalls

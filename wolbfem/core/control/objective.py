@@ -1,6 +1,7 @@
 """What an optimiser may ask of a problem, and the account kept of its asking.
 
-The unknown is a *plan*: an array with a row for each date, and a column for each of this rank's nodes.
+The unknown is a *plan*: an array with a row for each impulse and for each piece of a control in time, and a column
+for each of this rank's nodes.
 """
 
 from collections.abc import Callable, Sequence
@@ -8,6 +9,9 @@ from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 from wolbfem.support.arrays import Array
+
+#: From the constraints' values to what they add to J, and to its first and second derivative by each.
+Penalty = Callable[[Array], tuple[float, Array, Array]]
 
 
 class Differentiable(Protocol):
@@ -23,6 +27,18 @@ class Objective(Differentiable, Protocol):
 
     def cost_density(self, plan: Array) -> Array:
         """Give J's integrand at the nodes, which shows where the plan fails."""
+        ...
+
+
+class Constrained(Objective, Protocol):
+    def constraints(self, plan: Array) -> Array: ...
+
+    def constraint_gradient(self, plan: Array, factors: Array) -> Array:
+        """Give the gradient of the sum of the constraints times these factors."""
+        ...
+
+    def penalized(self, penalty: Penalty) -> "Constrained":
+        """Give the objective that adds a function of the constraints to J."""
         ...
 
 
@@ -104,6 +120,17 @@ class Counted:
     def hessian(self, plan: Array, direction: Array) -> Array:
         self.counts.hessian_actions += 1
         return self.objective.hessian(plan, direction)
+
+    def constraints(self, plan: Array) -> Array:
+        self.counts.evaluations += 1
+        return self.objective.constraints(plan)
+
+    def constraint_gradient(self, plan: Array, factors: Array) -> Array:
+        self.counts.evaluations += 1
+        return self.objective.constraint_gradient(plan, factors)
+
+    def penalized(self, penalty: Penalty) -> "Counted":
+        return Counted(self.objective.penalized(penalty), self.counts)
 
     def cost_density(self, plan: Array) -> Array:
         self.counts.evaluations += 1

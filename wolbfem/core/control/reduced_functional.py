@@ -11,6 +11,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from wolbfem.core.control.objective import Penalty
 from wolbfem.core.control.risk import Mean, Risk
 from wolbfem.core.pde.batch import Batch, Scheme
 from wolbfem.core.pde.equation import Equation, Run
@@ -22,8 +23,6 @@ from wolbfem.support.arrays import CACHE_LINE, Array
 from wolbfem.support.parallel import reduced
 from wolbfem.support.teams import Teams
 
-#: From the constraints' values to what they add to J, and to its first and second derivative by each.
-Penalty = Callable[[Array], tuple[float, Array, Array]]
 MOST_LANES = CACHE_LINE // np.dtype(np.float32).itemsize
 
 
@@ -53,12 +52,8 @@ class ReducedFunctional:
         teams: Teams | None = None,
         single_precision: bool = False,
     ) -> None:
-        self.schedule, self._scheme, self._equation, self._single_precision = (
-            schedule,
-            scheme,
-            equation,
-            single_precision,
-        )
+        self.schedule, self._scheme, self._equation = schedule, scheme, equation
+        self._single_precision = single_precision
         self._teams, self._run_count = teams or Teams(runs[0].laplacian.comm), len(runs)
         self._runs = tuple(runs[self._teams.share(len(runs))])
         self._risks = [*risks, *[Mean()] * (1 + len(equation.system.constraints) - len(risks))]
@@ -70,6 +65,7 @@ class ReducedFunctional:
         """Give the functional that adds a function of the constraints to J. The two share their solvers."""
         other = copy.copy(self)
         other._penalty = penalty
+        other.width = 1  # each plan has weights of its own for the constraints
         return other
 
     # One plan, as the optimisers ask.
@@ -79,9 +75,18 @@ class ReducedFunctional:
 
     def constraints(self, plan: Array) -> Array:
         """Give the value of each constraint, under its risk measure."""
-        return np.array([risk(column)[0] for risk, column in zip(self._risks, self.quantities(plan).T, strict=True)])[
-            1:
-        ]
+        columns = self.quantities(plan).T[1:]
+        return np.array([risk(column)[0] for risk, column in zip(self._risks[1:], columns, strict=True)])
+
+    def constraint_gradient(self, plan: Array, factors: Array) -> Array:
+        """Give the gradient of the sum of the constraints times these factors."""
+        weights = np.column_stack(
+            [risk(each)[1] for risk, each in zip(self._risks, self.quantities(plan).T, strict=True)]
+        )
+        team_plan = self._teams.to_team(plan)
+        with self._teams.working():
+            gradient = self._batch().gradient(team_plan, self._functional(weights * [0.0, *factors]))
+        return self._weighted(np.ones(self._run_count), gradient.maps)
 
     def quantities(self, plan: Array) -> Array:
         """Give each run's J and constraints, with the shape (runs, 1 + constraints)."""
@@ -140,12 +145,16 @@ class ReducedFunctional:
 
     def values(self, plans: Sequence[Array]) -> Array:
         """Give J for each plan. The lanes are always filled up, so no plan's J depends on those that come with it."""
+        if self._penalty:
+            return np.array([self.value(plan) for plan in plans])
         batches = itertools.batched(plans, self.width)
         by_run = [self._batch(self.width).simulate(self._by_run(some, self.width))[0][:, 0] for some in batches]
         return np.array([self._risks[0](row)[0] for row in np.reshape(by_run, (-1, self._run_count))[: len(plans)]])
 
     def gradients(self, plans: Sequence[Array]) -> list[tuple[float, Array]]:
         """Give J and its gradient for each plan, in the manner of `values`."""
+        if self._penalty:
+            return [self.gradient(plan) for plan in plans]
         answers = []
         for some in itertools.batched(plans, self.width):
             gradient = self._batch(self.width).gradient(self._by_run(some, self.width), Functional())

@@ -6,6 +6,7 @@ from typing import Protocol
 
 from wolbfem.core.control.objective import Differentiable, Monitor, Point, better
 from wolbfem.support.arrays import Array
+from wolbfem.support.errors import SolverError
 
 _LONGEST_STEP = 30.0  # in natural steps: where J is this flat, one step tells too little of the curvature
 _GROWTH = 3.0  # of the step where J is concave, so that the curvature gives no length
@@ -57,7 +58,13 @@ def spectral_descent(
         direction = allowed.project(point.plan - step * point.gradient) - point.plan
         descent, share = allowed.inner(point.gradient, direction), 1.0
         while True:
-            trial = Point.at(objective, point.plan + share * direction)
+            try:
+                trial = Point.at(objective, point.plan + share * direction)
+            except SolverError:  # the step is too wild to solve
+                if share < _LEAST_SHARE:
+                    raise
+                share *= _MOST_SHORTENING
+                continue
             evaluations -= 1
             if trial.value <= max(recent) + _SUFFICIENT_DECREASE * share * descent:
                 break

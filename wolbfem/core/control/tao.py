@@ -16,7 +16,7 @@ from wolbfem.core.control.feasible import Feasible
 from wolbfem.core.control.objective import Monitor, Objective, Point
 from wolbfem.core.control.tao_solver import Operator, TaoProblem, minimize
 from wolbfem.support.arrays import Array
-from wolbfem.support.parallel import total
+from wolbfem.support.parallel import least, reduced, total
 
 QUASI_NEWTON = {"tao_type": "blmvm"}
 NEWTON = {
@@ -33,11 +33,12 @@ _ROUNDING = 1e-11  # of a plan's norm: a smaller move is not worth another evalu
 
 
 @dataclass(frozen=True)
-class _Limit:
+class _Substituted:
     """A limit that the plan meets."""
 
-    dates: list[int]
+    rows: list[int]
     amount: float
+    size: float  # of what the rows spend, whatever its sign
     spread: Array  # the map `a`, of unit integral
     penalty: float
 
@@ -46,39 +47,68 @@ class _Substitution:
     """The map from u to u − a·r, with one term for each limit that `plan` meets."""
 
     def __init__(self, feasible: Feasible, plan: Array, step: float) -> None:
-        self._feasible, self.limits = feasible, feasible.active_groups(plan)
-        self._substituted: list[_Limit] = []
-        for dates, amount in self.limits:
-            leeway = np.minimum(plan[dates], feasible.cap - plan[dates])
+        self._feasible, self.limits = feasible, feasible.active_limits(plan)
+        self._substituted: list[_Substituted] = []
+        below, above = feasible.leeways(plan)
+        for rows, amount in self.limits:
+            leeway, weights = np.minimum(below[rows], above[rows]), feasible.weights[rows]
             if total(feasible.comm, leeway) <= 0:  # every node is at a bound
-                leeway = plan[dates]
-            whole_leeway = total(feasible.comm, leeway @ feasible.mass)
-            if amount > 0 and whole_leeway > 0:
-                free_measure = total(feasible.comm, (leeway > 0) @ feasible.mass)
+                leeway = below[rows]
+            if (whole_leeway := total(feasible.comm, leeway * weights)) > 0:
+                free_measure = total(feasible.comm, (leeway > 0) * weights)
                 penalty = 1 / step / free_measure  # gives the flat direction the curvature of the others
-                self._substituted.append(_Limit(dates, amount, leeway / whole_leeway, penalty))
+                size = total(feasible.comm, np.abs(plan[rows]) * weights) or whole_leeway
+                self._substituted.append(_Substituted(rows, amount, size, leeway / whole_leeway, penalty))
 
     def excess(self, plan: Array, of_direction: bool = False) -> list[float]:
-        spent = self._feasible.spent(plan)
-        return [spent[limit.dates].sum() - (0 if of_direction else limit.amount) for limit in self._substituted]
+        sums = self._feasible.row_sums(plan)
+        return [sums[limit.rows].sum() - (0 if of_direction else limit.amount) for limit in self._substituted]
 
-    def has_drifted(self, excess: list[float]) -> bool:
-        return any(abs(r) > _DRIFT * limit.amount for r, limit in zip(excess, self._substituted, strict=True))
+    def is_outdated(self, plan: Array, excess: list[float]) -> bool:
+        """Tell whether TAO's variable has drifted far from a limit, or the plan has come to meet a further one."""
+        has_drifted = any(abs(r) > _DRIFT * limit.size for r, limit in zip(excess, self._substituted, strict=True))
+        return has_drifted or len(self._feasible.active_limits(plan)) > len(self.limits)
 
     def corrected(self, plan: Array, excess: list[float]) -> Array:
         plan = plan.copy()
         for r, limit in zip(excess, self._substituted, strict=True):
-            plan[limit.dates] -= r * limit.spread
+            plan[limit.rows] -= r * limit.spread
         return plan
 
     def penalty(self, excess: list[float]) -> float:
         return sum(limit.penalty * r**2 / 2 for r, limit in zip(excess, self._substituted, strict=True))
 
     def pulled_back(self, gradient: Array, excess: list[float]) -> Array:
-        gradient = gradient.copy()
+        feasible, gradient = self._feasible, gradient.copy()
         for r, limit in zip(excess, self._substituted, strict=True):
-            gradient[limit.dates] += limit.penalty * r - self._feasible.inner(limit.spread, gradient[limit.dates])
+            along = total(feasible.comm, limit.spread * gradient[limit.rows] * feasible.weights[limit.rows])
+            gradient[limit.rows] += limit.penalty * r - along
         return gradient
+
+
+class _Unknowns:
+    """The entries of a plan that TAO varies: those on each control's support, or one for each row of a uniform one."""
+
+    def __init__(self, feasible: Feasible) -> None:
+        comm, weights = feasible.comm, feasible.weights.copy()
+        self._uniform = [control for control in feasible.controls if control.is_uniform]
+        for control in self._uniform:
+            row_weight, inside = total(comm, weights[control.rows.start]), np.flatnonzero(control.mass)
+            weights[control.block] = 0
+            if comm.rank == least(comm, comm.rank if len(inside) else comm.size):
+                weights[control.block, inside[0]] = row_weight
+        self._entries = weights > 0
+        self.weights = weights[self._entries]
+
+    def of(self, plan: Array) -> Array:
+        return np.asarray(plan[self._entries])
+
+    def plan(self, unknowns: Array) -> Array:
+        plan = np.zeros(self._entries.shape)
+        plan[self._entries] = unknowns
+        for control in self._uniform:
+            plan[control.block] = np.outer(reduced(control.comm, plan[control.block].sum(axis=1)), control.mass > 0)
+        return plan
 
 
 class _ScaledProblem:
@@ -90,16 +120,17 @@ class _ScaledProblem:
         self._objective, self._feasible, self._tolerance, self._monitor = objective, feasible, tolerance, monitor
         self.substitution = _Substitution(feasible, start.plan, step)
         first_move = feasible.project(start.plan - step * start.gradient) - start.plan
-        length = np.sqrt(feasible.inner(first_move, first_move))
+        length = np.sqrt(feasible.inner(first_move, first_move) or feasible.inner(start.plan, start.plan))
         self._scale, self._offset = 2 * step / length**2, start.value
-        self._root_mass = np.sqrt(feasible.mass) / length
-        self._gradient_scale = self._scale * feasible.mass / self._root_mass
+        self._unknowns = _Unknowns(feasible)
+        self._root_mass = np.sqrt(self._unknowns.weights) / length
+        self._gradient_scale = self._scale * self._unknowns.weights / self._root_mass
         self._latest = self.accepted = start
         self._latest_variable = self.variable(start.plan)
         self._excess = [0.0 for _ in self.substitution.excess(start.plan)]
 
     def variable(self, plan: Array) -> Array:
-        return np.ravel(np.broadcast_to(plan, self._latest.plan.shape) * self._root_mass)
+        return np.asarray(self._unknowns.of(plan) * self._root_mass)
 
     def gradient(self, variable: Array) -> tuple[float, Array]:
         point = self._visit(variable)
@@ -121,13 +152,13 @@ class _ScaledProblem:
         self.accepted = self._visit(variable)
         residual = self._feasible.residual(self.accepted)
         is_done = self._monitor(self.accepted, residual) or residual <= _TOLERANCE_MARGIN * self._tolerance
-        return is_done or self.substitution.has_drifted(self._excess)
+        return is_done or self.substitution.is_outdated(self.accepted.plan, self._excess)
 
     def _plan(self, variable: Array) -> Array:
-        return np.asarray(variable.reshape(self._latest.plan.shape) / self._root_mass)
+        return self._unknowns.plan(variable / self._root_mass)
 
     def _in_variable(self, gradient: Array, excess: list[float]) -> Array:
-        return np.ravel(self.substitution.pulled_back(gradient, excess) * self._gradient_scale)
+        return np.asarray(self._unknowns.of(self.substitution.pulled_back(gradient, excess)) * self._gradient_scale)
 
     def _visit(self, variable: Array) -> Point:
         """Evaluate J at the corrected plan, unless the last evaluation was there."""
@@ -153,7 +184,7 @@ def tao_descent(
     `step` estimates the inverse curvature. The monitor may see plans just outside the box.
     """
     scaled = _ScaledProblem(objective, feasible, start, step, tolerance, monitor)
-    bounds = scaled.variable(0 * feasible.cap), scaled.variable(feasible.cap)
+    bounds = scaled.variable(feasible.lower), scaled.variable(feasible.upper)
     problem = TaoProblem(feasible.comm, scaled.gradient, bounds, scaled.hessian, scaled.is_done)
     if failure := minimize(problem, scaled.variable(start.plan), options):
         raise failure

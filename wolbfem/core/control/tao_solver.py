@@ -47,7 +47,7 @@ def minimize(
     configure(tao, options, defaults)
     tao.setObjectiveGradient(callbacks.gradient, None)
     if problem.bounds:
-        tao.setVariableBounds(*map(vector, problem.bounds))
+        tao.setVariableBounds(*(vector(bound.clip(PETSc.NINFINITY, PETSc.INFINITY)) for bound in problem.bounds))
     if problem.hessian:
         hessian.createPython((x.getSizes(), x.getSizes()), callbacks, comm=problem.comm)
         hessian.setOption(PETSc.Mat.Option.SYMMETRIC, True)

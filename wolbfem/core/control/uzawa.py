@@ -65,7 +65,7 @@ class _Box:
         return self.bounds.inner(a, b)
 
     def project(self, target: Array) -> Array:
-        return np.clip(target, 0, self.bounds.cap)
+        return np.clip(target, self.bounds.lower, self.bounds.upper)
 
     def natural_step(self, point: Point) -> float:
         return self.step

@@ -80,6 +80,7 @@ class Patches:
         self.centres = Centres.covering(space.feasible.comm, space.x, space.ids, CENTRE_SPACING * space.front_length)
         self.piece = _pieces_of_centres(self.centres, space.x, space.piece)
         self.nothing = np.zeros((len(space.feasible.date_caps), len(mass)))
+        self.cap = space.feasible.cap.max(axis=0)  # on the date that allows the most
         self.wanted = self.shortfall(self.nothing)
 
         around = self.centres.within(_OPEN_RADIUS * space.front_length, self.piece)
@@ -154,13 +155,14 @@ class Patches:
 
     def density(self, height: float, stacked: int = 1) -> Array:
         """On each of the `stacked` dates that a patch is released over."""
-        return np.minimum(height / stacked**_STACKING * self.space.density_scale, self.space.feasible.cap)
+        return np.minimum(height / stacked**_STACKING * self.space.density_scale, self.cap)
 
     def least_stacked(self, height: float) -> int:
         """The fewest dates over which the cap lets a patch come near its height."""
         feasible = self.space.feasible
-        wanted = height * total(feasible.comm, (feasible.cap > 0) * self.space.density_scale @ feasible.mass)
-        return min(len(feasible.date_caps), math.ceil(wanted / feasible.room / _CAPPED_SHORTFALL))
+        wanted = height * total(feasible.comm, (self.cap > 0) * self.space.density_scale @ feasible.mass)
+        room = total(feasible.comm, self.cap @ feasible.mass)
+        return min(len(feasible.date_caps), math.ceil(wanted / room / _CAPPED_SHORTFALL))
 
     def single(self, distance: Array, height: float, radius: float, first_date: int = 0) -> Array:
         """One patch, whatever it costs."""
@@ -174,12 +176,13 @@ class Patches:
         the later dates take the later parts.
         """
         feasible, plan = self.space.feasible, self.nothing.copy()
-        caps, done = np.minimum(feasible.date_caps, feasible.room) / feasible.stock, 0.0
+        caps, done = np.minimum(feasible.date_caps, feasible.controls[0].rooms) / feasible.stock, 0.0
         for dates in map(list, itertools.batched(range(len(plan)), stacked)):
             share = min(1 - done, caps[dates].sum())
             if share > _LEAST_SHARE:
                 amounts = feasible.stock * share * caps[dates] / caps[dates].sum()
-                plan[dates] = self._filled(pattern(done, done + share), self.density(height, len(dates)), amounts)
+                density = np.minimum(self.density(height, len(dates)), feasible.cap[dates].max(axis=0))
+                plan[dates] = self._filled(pattern(done, done + share), density, amounts)
                 done += share
         return feasible.rescaled(plan)
 

@@ -67,7 +67,7 @@ def one_in_each_piece(patches: Patches, cost_power: float, random: Random) -> li
 def lattice(patches: Patches, count: float, random: Random) -> Pattern:
     """About `count` discs on a lattice that is hexagonal in the plane, and else cubic."""
     space, places = patches.space, patches.centres.places
-    measure = patches.centres.sums(space.feasible.mass * (space.feasible.cap > 0))
+    measure = patches.centres.sums(space.feasible.mass * (patches.cap > 0))
     widest_first = np.argsort(-np.ptp(places, axis=0), kind="stable")
     axes = np.sort(widest_first[: space.dimension])
     steps = np.array([1, math.sqrt(3) / 2] if space.dimension == 2 else [1.0] * space.dimension)

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from wolbfem.core.control.feasible import Feasible
+from wolbfem.core.control.objective import Differentiable, Point
 from wolbfem.core.control.search import Proposal
 from wolbfem.support.arrays import Array
 from wolbfem.wolbachia.starts.patches import Patches
@@ -14,6 +16,18 @@ from wolbfem.wolbachia.starts.starts import changed, fresh_start, warped
 
 _LEAST_SMALLER_STOCKS = 16  # so that even over a range of a hundredfold, each is within a third of the next
 _SMALLEST_STOCK = 0.5  # the share of the cheapest disc, or of the whole stock if that is less, at which they begin
+_LEAST_HARM = 1e-3  # a smaller share of J may be the error of the scheme, and is not worth a wider search
+
+
+def more_can_harm(feasible: Feasible, objective: Differentiable) -> bool:
+    """Tell whether releasing more can raise J, as it does when each mosquito has a price.
+
+    The signs are those of the gradient where nothing is spent, and where the whole stock is spread evenly.
+    """
+    even = feasible.even()
+    points = [Point.at(objective, plan) for plan in (0 * even, even)]
+    harm = max(feasible.inner(np.maximum(point.gradient, 0), even) for point in points)
+    return harm > _LEAST_HARM * max(abs(points[1].value), _LEAST_HARM * feasible.reference_value)
 
 
 @dataclass(frozen=True)
