@@ -17,6 +17,7 @@ from wolbfem.wolbachia.traps.noise import BinomialMisfit, OverdispersedMisfit
 from wolbfem.wolbachia.traps.observations import observations_of
 
 PATCHES = {"factor": 1.5, "length": 8}
+BOTH_IN_PATCHES = {"capacity": PATCHES, "diffusion": PATCHES | {"range": [0.5, 2]}}
 NUMBERS = {
     "diffusion": [0.5, 2],
     "death_rate": [0.2, 0.35],
@@ -55,11 +56,11 @@ def observed(dimension=1, traps=7, times=(0.0, 2.0, 5.5, 9.0)):
 @pytest.mark.parametrize(
     ("dimension", "model", "changes", "uncertainty"),
     [
-        (2, None, {"model.capacity": "0.06*(1 + 0.3*cos(x/5))"}, NUMBERS | {"capacity": PATCHES}),
+        (2, None, {"model.capacity": "0.06*(1 + 0.3*cos(x/5))"}, NUMBERS | BOTH_IN_PATCHES),
         (1, None, {"model.season": "1 + 0.2*sin(t/3)", "release.duration": 1}, NUMBERS | {"capacity": [0.03, 0.1]}),
-        (1, None, {"model.kind": "two-compartment"}, {"capacity": PATCHES, "fecundity": [2, 8]} | NUMBERS),
-        (1, Harvested(), {}, {"cull": PATCHES, "drift": [-0.02, 0.03], "diffusion": [0.5, 2]}),
-        (1, Windy(), {}, {"wind": [-0.2, 0.3], "diffusion": [0.5, 2], "capacity": PATCHES}),
+        (1, None, {"model.kind": "two-compartment"}, NUMBERS | BOTH_IN_PATCHES | {"fecundity": [2, 8]}),
+        (1, Harvested(), {}, {"cull": PATCHES, "drift": PATCHES | {"range": [-0.02, 0.03]}, "diffusion": PATCHES}),
+        (1, Windy(), {}, {"wind": [-0.2, 0.3], "diffusion": PATCHES | {"range": [0.5, 2]}, "capacity": PATCHES}),
     ],
     ids=["patches", "season", "two-compartment", "own-fields", "own-form"],
 )
@@ -81,7 +82,8 @@ def test_gradients_pass_the_taylor_test(dimension, model, changes, uncertainty):
     steps = 0.004 / 2 ** np.arange(4)
     remainders = [abs(posterior.values((point + h * change)[None])[0] - value - h * gradient @ change) for h in steps]
     assert order(steps, remainders) == pytest.approx(2, abs=0.05)
-    for name, columns in prior.columns.items():  # so that no small derivative hides behind a large one
+    of_noise = {unknown.name: prior.size + number for number, unknown in enumerate(posterior.misfit.unknowns)}
+    for name, columns in (prior.columns | of_noise).items():  # so that no small derivative hides behind a large one
         along = np.zeros_like(change)
         along[columns] = 1e-4 * change[columns]
         after, before = (posterior.values((point + sign * along)[None])[0] for sign in (1, -1))

@@ -217,7 +217,6 @@ def test_capacity_and_survival_show_only_as_a_ratio(fitted):
         ({"day": 101}, {}, "row 3.* after time.horizon"),
         ({}, {"traps__until": 5}, "nothing to fit"),
         ({}, {"release__times": [90]}, "after a release"),
-        ({}, {"uncertainty__diffusion": {"factor": 2, "length": 100}}, "diffusion that varies in patches"),
         ({}, {"uncertainty__capacity": {"factor": 2, "length": 0.1}}, "Set a larger length"),
     ],
 )

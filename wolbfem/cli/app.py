@@ -91,10 +91,15 @@ def budget(
 
 @app.command(epilog=_example("wolbfem fit town.toml -o out/fit --set traps.until=2027-09-30"))
 def fit(
-    scenario: File, output: Output = _OUT, changes: Changes = None, model: OwnModel = None, overwrite: Overwrite = False
+    scenario: File,
+    output: Output = _OUT,
+    changes: Changes = None,
+    model: OwnModel = None,
+    overwrite: Overwrite = False,
+    resume: Resume = False,
 ) -> None:
     """Learn the uncertain parameters from the counts in traps.file."""
-    run("fit", scenario, output, changes, model, overwrite=overwrite)
+    run("fit", scenario, output, changes, model, overwrite=overwrite, resume=resume)
 
 
 @app.command(epilog=_example("wolbfem sweep scenario.toml -o out/sweep --vary release.budget=6:18:4"))

@@ -8,11 +8,13 @@ from wolbfem.commands.fit_result import fit_result
 from wolbfem.commands.inputs import Inputs, checked_settings, open_inputs
 from wolbfem.commands.places import table_points, town_longitude
 from wolbfem.commands.running import Folder, Output, run_command
-from wolbfem.fitting.inference import infer
+from wolbfem.fitting.inference import Fit
 from wolbfem.fitting.meshes import Meshes
-from wolbfem.fitting.prior import refuse_unfittable
+from wolbfem.fitting.saved import SavedFit
+from wolbfem.planning.restart import Restart
 from wolbfem.problem.mesh_fields import MeshFields
 from wolbfem.problem.table_points import TablePoints
+from wolbfem.problem.uncertainty import Uncertainty
 from wolbfem.results.result import Result
 from wolbfem.scenario.scenario import Scenario
 from wolbfem.scenario.units import written
@@ -25,6 +27,7 @@ from wolbfem.wolbachia.model import Model
 from wolbfem.wolbachia.traps.noise import BinomialMisfit, OverdispersedMisfit
 from wolbfem.wolbachia.traps.observations import Observations, observations_of
 
+_MOST_COORDINATES = 3000  # each costs a run for every Gauss–Newton matrix, which is dense
 _SAME_PLACE = 1.0  # in front lengths: a trap that moves less, or whose GPS fix wanders, meets the same mosquitoes
 
 
@@ -34,36 +37,50 @@ def fit(
     model: Model | None = None,
     output: Folder | None = None,
     overwrite: bool = False,
+    resume: bool = False,
     comm: Comm = WORLD,
 ) -> Result:
     """Fit the parameters that have a range under [uncertainty] to `traps.file`, given the releases that were made.
 
     A later scenario plans with the saved result by naming its folder in `uncertainty.fit`. At
-    `optimizer.time_limit` the fit is cut short, and is saved as one that cannot be trusted.
+    `optimizer.time_limit` the fit is cut short, and is saved as one that cannot be trusted. With `output`, the
+    state is saved there as it goes, and `resume` takes it up again.
     """
-    settings = checked_settings(scenario, "fit", model)
+    settings, place = checked_settings(scenario, "fit", model), Output(output, overwrite, resume)
 
     def work(clock: Clock) -> Result:
-        return _run_fit(open_inputs(scenario, model, comm, is_fit=True), clock)
+        inputs = open_inputs(scenario, model, comm, is_fit=True)
+        return _run_fit(inputs, clock, place.restart(inputs))
 
-    return run_command("fit", work, comm, Output(output, overwrite), settings.optimizer)
+    return run_command("fit", work, comm, place, settings.optimizer)
 
 
-def _run_fit(inputs: Inputs, clock: Clock) -> Result:
-    assert inputs.problem.uncertainty
-    refuse_unfittable(inputs.problem.uncertainty)
+def _run_fit(inputs: Inputs, clock: Clock, restart: Restart) -> Result:
+    uncertainty = inputs.problem.uncertainty
+    assert uncertainty
+    _refuse_too_many_patches(uncertainty)
     meshes, traps = Meshes(inputs.hierarchy), inputs.settings.traps
     places, everything = _open_traps(inputs, meshes.pilot)
     fitted = _fitted_rows(everything, traps.until)
     if traps.until is not None and len(fitted.times) == len(everything.times):
         inputs.notes.add("No collection is later than traps.until, so no forecast is scored.")
     _check_releases(inputs, meshes.pilot, fitted.times[-1])
-    front_length = meshes.pilot.steady_front_length()
+    # A smooth field in the noise would take up the lasting differences that patches can explain, and plans can use.
+    front_length = None if uncertainty.has_patches else meshes.pilot.steady_front_length()
     misfit = BinomialMisfit(fitted) if traps.noise == "binomial" else OverdispersedMisfit(fitted, front_length)
-    inference = infer(meshes, fitted, misfit, clock)
+    inference = Fit(meshes, uncertainty, fitted, misfit, clock, SavedFit(restart, inputs.comm)).infer()
     fields = inference.posterior.forward.discretization.fields
     places.located(fields.domain, inputs.notes, fields.barriers)
     return fit_result(inputs, inference, fitted, everything, clock)
+
+
+def _refuse_too_many_patches(uncertainty: Uncertainty) -> None:
+    if uncertainty.size > _MOST_COORDINATES:
+        finest = max(uncertainty.unknowns, key=lambda unknown: unknown.size)
+        raise InputError(
+            f"uncertainty.{finest.parameter}.length: the domain holds {finest.size:,} such patches, and fit can "
+            f"learn at most {_MOST_COORDINATES:,} values. Set a larger length, or fit on a smaller domain."
+        )
 
 
 def _open_traps(inputs: Inputs, fields: MeshFields) -> tuple[TablePoints, Observations]:

@@ -43,7 +43,7 @@ def fit_result(
 ) -> Result:
     stage("Forecasting")
     posterior, points = inference.posterior, inference.samples.points
-    discretization, prior = posterior.forward.discretization, posterior.forward.prior.uncertainty
+    discretization, prior = posterior.forward.discretization, posterior.forward.uncertainty
     draws, noises = posterior.split(points)
     uncertainty = replace(prior, posterior=draws, fitted_front_length=discretization.fields.steady_front_length())
     forward = ForwardModel(discretization, prior, everything, inputs.problem.timing.horizon)
@@ -64,10 +64,13 @@ def fit_result(
     }
     period_of_row = periods(everything.times, len(fitted.times))
     tables = fit_tables.tables_of(everything, len(fitted.times), predictions, period_of_row, inputs.settings.time.start)
-    doubts = [*doubts_on_method(inference), *_doubts_on_cells(inputs, fields, inference.shifts.mesh)]
+    doubts = [
+        *doubts_on_method(inference),
+        *_doubts_on_cells(inputs, fields, inference.shifts.mesh if inference.shifts else None),
+    ]
     doubts += doubts_on_misfit(fitted, predictions, period_of_row, summary["noise"])
     doubts += doubts_on_ranges(marginals)
-    far_traps = list(warnings_on_traps(tables["by_trap"], any(unknown.patches for unknown in prior.unknowns)))
+    far_traps = list(warnings_on_traps(tables["by_trap"], prior.has_patches))
     if not summary["noise"]:  # no effect of a place takes up the miss, so it has pulled the parameters
         doubts, far_traps = doubts + far_traps, []
     summary |= {"trusted": not doubts, "doubts": doubts}
@@ -141,8 +144,8 @@ def _method_facts(inputs: Inputs, inference: Inference) -> dict[str, Any]:
             "distinct_samples": len(np.unique(samples.points, axis=0)),
             "gaussian_efficiency": samples.gaussian_efficiency,
             "modes": len(inference.modes),
-            "mesh_shift": inference.shifts.mesh,
-            "step_shift": inference.shifts.step,
+            "mesh_shift": inference.shifts.mesh if inference.shifts else None,
+            "step_shift": inference.shifts.step if inference.shifts else None,
         },
         "step": discretization.time_steps.step,
         "scheme": inputs.hierarchy.numerics.scheme,

@@ -29,8 +29,8 @@ def doubts_on_method(inference: Inference) -> Iterator[str]:
     samples, modes, shifts = inference.samples, inference.modes, inference.shifts
     if inference.stopped_by:
         yield (
-            "The fit was stopped by the time limit before its search, its checks and its samples were complete, so its "
-            "values and intervals are rough. Raise optimizer.time_limit, and fit again."
+            f"The fit was stopped by {inference.stopped_by} before its search, its checks and its samples were "
+            "complete, so its values and intervals are rough. Resume it, or raise optimizer.time_limit."
         )
     elif samples.effective_size < _LEAST_EFFECTIVE:
         yield (
@@ -44,7 +44,8 @@ def doubts_on_method(inference: Inference) -> Iterator[str]:
             f"The counts fit {count} separate sets of parameters. The samples hold all {count}, but a median may lie "
             "between them, and there may be more. Narrow the ranges, if you know which is right."
         )
-    for what, shift, key in (("mesh", shifts.mesh, "domain.mesh_size"), ("time step", shifts.step, "time.step")):
+    errors = (("mesh", shifts.mesh, "domain.mesh_size"), ("time step", shifts.step, "time.step")) if shifts else ()
+    for what, shift, key in errors:
         if shift is not None and not shift <= _LARGE_SHIFT:
             yield (
                 f"The {what} is too coarse for the fitted parameters: its error moves one of them by about "
@@ -71,7 +72,7 @@ def doubts_on_misfit(
         )
     if not noise:
         return
-    effects = np.linalg.norm([noise[name]["median"] for name in ("field_size", "trap_size", "date_size")])
+    effects = np.linalg.norm([row["median"] for name, row in noise.items() if name.endswith("_size")])
     if effects > _LARGE_EFFECTS or noise["overdispersion"]["median"] > _LARGE_OVERDISPERSION:
         yield (
             "The model explains little of the counts: most is put down to noise and to differences between "
@@ -101,7 +102,7 @@ def warnings_on_traps(by_trap: Sequence[Mapping[str, Any]], has_patches: bool) -
         f"{row['model']:.0%}"
         for row in far[:_NAMED_TRAPS]
     )
-    cure = "try smaller patches or a wider factor" if has_patches else "fit the capacity in patches, with a length"
+    cure = "try smaller patches or a wider factor" if has_patches else "fit the diffusion in patches, with a length"
     yield (
         f"The model alone misses {len(far)} trap(s) by over {_FAR_TRAP:g} standard deviations: {named}. A plan will be "
         "as wrong there. Check their places and counts, and the releases and barriers nearby. If the ground differs "

@@ -1,7 +1,6 @@
 """A fit from start to end: its starts, its modes, a mesh and a step that are accurate there, and its samples."""
 
 import functools
-import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,10 +9,12 @@ from wolbfem.core.inference.modes import Mode, ModeOptions, find_modes
 from wolbfem.core.inference.posterior import Posterior
 from wolbfem.core.inference.prior import SIZING_STREAM
 from wolbfem.core.inference.proposal import Gaussian, first_proposal, gaussian_at
-from wolbfem.core.inference.sampling import Samples, SamplingOptions, sample
+from wolbfem.core.inference.sampling import Sampler, Samples, SamplingOptions
 from wolbfem.fitting.forward import ForwardModel
 from wolbfem.fitting.meshes import Meshes
+from wolbfem.fitting.saved import SavedFit, Search
 from wolbfem.problem.hierarchy import Resolution
+from wolbfem.problem.refinement import Errors, refine
 from wolbfem.problem.uncertainty import Uncertainty
 from wolbfem.support.arrays import Array
 from wolbfem.support.log import stage
@@ -21,41 +22,92 @@ from wolbfem.support.stopping import Clock
 from wolbfem.wolbachia.traps.noise import TrapMisfit
 from wolbfem.wolbachia.traps.observations import Observations
 
+TrapPosterior = Posterior[ForwardModel, TrapMisfit]
 _MODES, _SAMPLING = ModeOptions(), SamplingOptions()
 _SCREENED, _STARTS = 64, 4  # draws from the prior, and the best of them from which TAO descends
 _STARTS_WITH_PATCHES = 2  # each costs some ten times as much
 _STEPPED_DRAWS = 16  # about each mode, for which the steps must be stable
 _ALLOWED_SHIFT = 0.25  # of the mode by the mesh or the step, in standard deviations: it adds 3% to the error
-_MOST_REFINEMENTS = 3  # each seeks the modes again, at several times the cost of the last
-_WORTH_REFINING = 0.9  # a factor nearer 1 than this gains too little
-
-
-@dataclass(frozen=True)
-class Shifts:
-    """The most that the error of the discretisation moves any coordinate, in the posterior's standard deviations."""
-
-    mesh: float | None  # None for a mesh that cannot be changed
-    step: float | None  # both are None if there was no time to estimate them
 
 
 @dataclass(frozen=True)
 class Inference:
-    posterior: Posterior
+    """The outcome of a fit."""
+
+    posterior: TrapPosterior
     modes: list[Mode]
-    shifts: Shifts
+    shifts: Errors | None  # as in `Search`
     samples: Samples
     stopped_by: str  # what cut the work short, if anything
 
 
 @dataclass(frozen=True)
-class _Fit:
+class Fit:
+    """The steps of a fit, which sees no collections but those to be fitted. Every method is collective."""
+
     meshes: Meshes
     uncertainty: Uncertainty
     observations: Observations
     misfit: TrapMisfit
+    clock: Clock
+    saved: SavedFit
 
-    def posterior(self, resolution: Resolution, points: Array) -> Posterior:
-        """With steps that suit these points."""
+    def infer(self) -> Inference:
+        search, comm = self.saved.search(), self.meshes.hierarchy.comm
+        if not (search and search.shifts):
+            search = self._refined(search or self._first_search())
+        stage("Sampling the posterior")
+        posterior = self._posterior(search.resolution, search.nearby)
+        modes = find_modes(posterior, list(search.modes), self.clock, replace(_MODES, rounds=0))
+        near_mode = self.misfit.near(modes[0].linearization.observed, posterior.split(modes[0].point)[1])
+        posterior = replace(posterior, misfit=near_mode)
+        sampler = Sampler(
+            posterior,
+            functools.partial(gaussian_at, posterior),
+            self.uncertainty.seed,
+            _SAMPLING,
+            lambda: bool(self.clock.stop_reason(comm)),
+            self.saved.save_chains,
+        )
+        samples = sampler.sample(first_proposal(posterior, modes), self.saved.chains())
+        return Inference(posterior, modes, search.shifts, samples, self.clock.cut_short_by(comm))
+
+    def _first_search(self) -> Search:
+        """Find the modes roughly, on a mesh for the front at the prior's middle."""
+        stage("Finding the most likely parameters")
+        meshes = self.meshes
+        resolution = Resolution(meshes.for_front(meshes.pilot.sets[0].front_length))
+        starts = self._starts(resolution)
+        modes = find_modes(self._posterior(resolution, starts), list(starts), self.clock, _MODES)
+        (fitted,) = meshes.hierarchy.drawn_runs(meshes.pilot, modes[0].point[None, : self.uncertainty.size])
+        return self._saved_search(modes, Resolution(meshes.for_front(fitted.front_length)))
+
+    def _refined(self, search: Search) -> Search:
+        """Seek the modes again on finer meshes and with shorter steps, until their errors hardly move the heaviest."""
+        stage("Checking the mesh and the step there")
+
+        def shifts_at(resolution: Resolution) -> Errors | None:
+            nonlocal search
+            posterior = self._posterior(resolution, search.nearby)
+            modes = find_modes(posterior, list(search.modes), self.clock, _MODES)
+            search = self._saved_search(modes, resolution, search.nearby)
+            return None if self.clock.stop_reason(posterior.comm) else self._shifts(search, modes[0])
+
+        meshes = self.meshes
+        finest = Resolution(meshes.finest if meshes.is_free else 1.0, 0.0)
+        _, shifts = refine(meshes.hierarchy, search.resolution, shifts_at, _ALLOWED_SHIFT, finest)
+        self.saved.save_search(search := replace(search, shifts=shifts))
+        return search
+
+    def _saved_search(self, modes: list[Mode], resolution: Resolution, nearby: Array | None = None) -> Search:
+        if nearby is None:
+            standard = np.random.default_rng(self.uncertainty.seed).normal(size=(_STEPPED_DRAWS, len(modes[0].point)))
+            nearby = np.vstack([Gaussian.of_precision(m.point, m.linearization.precision).at(standard) for m in modes])
+        self.saved.save_search(search := Search(np.array([mode.point for mode in modes]), nearby, resolution, None))
+        return search
+
+    def _posterior(self, resolution: Resolution, points: Array) -> TrapPosterior:
+        """Give the posterior at a resolution, with steps that suit these points."""
         fields, draws = self.meshes.fields(resolution.mesh), points[:, : self.uncertainty.size]
         with self.meshes.teams.working():
             peak = fields.given_plan().max(axis=0)
@@ -63,84 +115,32 @@ class _Fit:
             forward = ForwardModel(discretization, self.uncertainty, self.observations, self.observations.times[-1])
         return Posterior(forward, self.misfit, self.meshes.teams)
 
-    def starts(self, resolution: Resolution) -> Array:
-        """The best of some draws from the prior. Patches and the noise start from their middles."""
+    def _starts(self, resolution: Resolution) -> Array:
+        """Give the best of some draws from the prior. Patches and the noise start from their middles."""
         draws = self.uncertainty.draws(_SCREENED, SIZING_STREAM)
         numbers = sum(not unknown.patches for unknown in self.uncertainty.unknowns)
         points = np.zeros((_SCREENED, self.uncertainty.size + len(self.misfit.unknowns)))
         points[1:, :numbers] = draws[1:, :numbers]
         if not numbers:
             return points[:1]
-        values = self.posterior(resolution, points).values(points)
-        return points[np.argsort(values)[: _STARTS if numbers == self.uncertainty.size else _STARTS_WITH_PATCHES]]
+        values = self._posterior(resolution, points).values(points)
+        return points[np.argsort(values)[: _STARTS_WITH_PATCHES if self.uncertainty.in_patches else _STARTS]]
 
-    def shifts(self, resolution: Resolution, points: Array, posterior: Posterior, mode: Mode) -> Shifts:
-        """By Richardson's estimate of the error in the shares, and one Gauss–Newton step from the mode."""
-        (draw, noise), linear = posterior.split(mode.point), mode.linearization
-        covariance = np.linalg.inv(linear.precision)[: len(draw), : len(draw)]
+    def _shifts(self, search: Search, mode: Mode) -> Errors:
+        """Estimate the error in the shares by Richardson's rule, and its pull on the mode by Gauss–Newton."""
+        resolution, linear, size = search.resolution, mode.linearization, self.uncertainty.size
+        draw, noise = np.split(mode.point, [size])
+        covariance = np.linalg.inv(linear.precision)[:size, :size]
 
         def shift(other: Resolution, error_over_change: float) -> float:
-            (shares,) = self.posterior(other, points).forward.observed(draw[None])
+            (shares,) = self._posterior(other, search.nearby).forward.observed(draw[None])
             error = error_over_change * (shares - linear.observed)
             pull = self.misfit.information(linear.observed, noise, np.column_stack([error, linear.jacobian]))[0, 1:]
             return float(np.abs(covariance @ pull / np.sqrt(np.diag(covariance))).max())
 
         step = shift(replace(resolution, step=resolution.step / 2), 4 / 3)
-        if self.meshes.is_fixed:
-            return Shifts(None, step)
-        if self.meshes.is_affordable(resolution.mesh / 2):  # twice a coarse mesh's size is too coarse to tell anything
-            return Shifts(shift(replace(resolution, mesh=resolution.mesh / 2), 4 / 3), step)
-        return Shifts(shift(replace(resolution, mesh=2 * resolution.mesh), 1 / 3), step)
-
-    def refined(self, resolution: Resolution, shifts: Shifts) -> Resolution:
-        """Only what was left to its default."""
-        mesh = max(resolution.mesh * _refinement(shifts.mesh or 0.0), min(self.meshes.finest, resolution.mesh))
-        step = resolution.step * (1.0 if self.meshes.has_given_step else _refinement(shifts.step or 0.0))
-        return Resolution(mesh if mesh < _WORTH_REFINING * resolution.mesh else resolution.mesh, step)
-
-
-def infer(meshes: Meshes, observations: Observations, misfit: TrapMisfit, clock: Clock) -> Inference:
-    """Collective. It sees no collection but those that are to be fitted."""
-    hierarchy = meshes.hierarchy
-    uncertainty = hierarchy.problem.uncertainty
-    assert uncertainty
-    fit, random = _Fit(meshes, uncertainty, observations, misfit), np.random.default_rng(uncertainty.seed)
-
-    stage("Finding the most likely parameters")
-    resolution = Resolution(meshes.for_front(meshes.pilot.sets[0].front_length))
-    starts = fit.starts(resolution)
-    modes = find_modes(fit.posterior(resolution, starts), list(starts), clock, _MODES)
-
-    stage("Checking the mesh and the step there")
-    (fitted,) = hierarchy.drawn_runs(meshes.pilot, modes[0].point[None, : uncertainty.size])
-    resolution = Resolution(meshes.for_front(fitted.front_length))
-    for refinements in range(_MOST_REFINEMENTS + 1):
-        standard = random.standard_normal((_STEPPED_DRAWS, len(starts[0])))
-        nearby = np.vstack([Gaussian.of_precision(m.point, m.linearization.precision).at(standard) for m in modes])
-        posterior = fit.posterior(resolution, nearby)
-        modes = find_modes(posterior, [mode.point for mode in modes], clock, _MODES)
-        if clock.stop_reason(hierarchy.comm):
-            shifts = Shifts(None, None)
-            break
-        shifts = fit.shifts(resolution, nearby, posterior, modes[0])
-        if refinements == _MOST_REFINEMENTS or fit.refined(resolution, shifts) == resolution:
-            break
-        resolution = fit.refined(resolution, shifts)
-
-    stage("Sampling the posterior")
-    near_mode = misfit.near(modes[0].linearization.observed, posterior.split(modes[0].point)[1])
-    posterior = replace(posterior, misfit=near_mode)
-    proposal, local = first_proposal(posterior, modes), functools.partial(gaussian_at, posterior)
-    samples = sample(
-        posterior.values, local, proposal, random, _SAMPLING, lambda: bool(clock.stop_reason(hierarchy.comm))
-    )
-    return Inference(posterior, modes, shifts, samples, clock.cut_short_by(hierarchy.comm))
-
-
-def _refinement(shift: float) -> float:
-    """The factor on a size that brings its second-order error within what is allowed: in half octaves, at most two
-    octaves at a time.
-    """
-    if not shift > _ALLOWED_SHIFT:
-        return 1.0
-    return float(2 ** -(min(math.ceil(math.log2(shift / _ALLOWED_SHIFT)), 4) / 2))
+        if self.meshes.hierarchy.problem.source.is_fixed:
+            return Errors(None, step)
+        if resolution.mesh / 2 >= self.meshes.finest:  # twice a coarse mesh's size is too coarse to tell anything
+            return Errors(shift(replace(resolution, mesh=resolution.mesh / 2), 4 / 3), step)
+        return Errors(shift(replace(resolution, mesh=2 * resolution.mesh), 1 / 3), step)

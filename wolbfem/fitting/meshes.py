@@ -3,7 +3,8 @@
 from wolbfem.core.mesh.cells import node_estimate
 from wolbfem.problem.hierarchy import MeshHierarchy
 from wolbfem.problem.mesh_fields import MeshFields
-from wolbfem.support.parallel import SELF, Comm
+from wolbfem.problem.refinement import coarsening_for
+from wolbfem.support.parallel import SELF
 from wolbfem.support.teams import Teams
 
 _FIRST_CELL = 0.7  # in front lengths: fine enough to find the modes
@@ -14,43 +15,30 @@ _MOST_REPLICATED_NODES = 200_000  # that each rank may hold a whole copy of
 
 
 class Meshes:
-    """A fit's runs are many and small, so each rank holds the whole of a mesh, unless that is huge.
+    """A fit's runs are many and small, so each rank is a team that holds the whole mesh, unless that is huge.
 
-    A default mesh follows the fitted front, and not the narrowest that the prior allows.
+    A default mesh follows the fitted front, and not the narrowest that the prior allows. Every method is collective.
     """
 
     def __init__(self, hierarchy: MeshHierarchy) -> None:
-        self.hierarchy, self._source = hierarchy, hierarchy.problem.source
-        self.is_fixed, self.has_given_step = self._source.is_fixed, bool(hierarchy.numerics.step)
-        self.is_free = not (hierarchy.numerics.mesh_size or self.is_fixed)
-        nodes = hierarchy.fields().nodes.size if self.is_fixed else self._nodes(1.0)
-        is_replicated = self.is_free or nodes <= _MOST_REPLICATED_NODES
-        self._holders: Comm = SELF if is_replicated else hierarchy.comm
-        self.teams = Teams(hierarchy.comm if is_replicated else SELF, hierarchy.comm.size)
-        self.pilot = self.fields(self._coarsening_for(_PILOT_NODES) if self.is_free else 1.0)
+        self.hierarchy, source, comm = hierarchy, hierarchy.problem.source, hierarchy.comm
+        #: Whether the fit may choose the mesh's size.
+        self.is_free = not (hierarchy.numerics.mesh_size or source.is_fixed)
+        nodes = node_estimate(source.measure, source.dimension, hierarchy.mesh_size)
+        nodes = hierarchy.fields().nodes.size if source.is_fixed else nodes
+        self.teams = Teams(comm, comm.size if self.is_free or nodes <= _MOST_REPLICATED_NODES else 1)
+        #: The least factor on the mesh size that a fit can afford.
+        self.finest = coarsening_for(hierarchy, _MOST_NODES)
+        self.pilot = self.fields(coarsening_for(hierarchy, _PILOT_NODES) if self.is_free else 1.0)
 
     def fields(self, coarsening: float) -> MeshFields:
         with self.teams.working():
-            return self.hierarchy.fields(coarsening, self._holders)
+            return self.hierarchy.fields(coarsening, SELF if self.teams.comm.size == 1 else None)
 
     def for_front(self, length: float) -> float:
-        """The coarsening on which a front of this length is first sought."""
+        """Give the factor on the mesh size with which a front of this length is first sought."""
         if not self.is_free:
             return 1.0
-        width = self._source.measure ** (1 / self._source.dimension)
-        size = min(_FIRST_CELL * length, width / _LEAST_CELLS)
-        return max(size / self.hierarchy.mesh_size, self._coarsening_for(_MOST_FIRST_NODES))
-
-    @property
-    def finest(self) -> float:
-        return self._coarsening_for(_MOST_NODES) if self.is_free else 1.0
-
-    def is_affordable(self, coarsening: float) -> bool:
-        return coarsening >= self._coarsening_for(_MOST_NODES)
-
-    def _nodes(self, coarsening: float) -> float:
-        return node_estimate(self._source.measure, self._source.dimension, self.hierarchy.mesh_size * coarsening)
-
-    def _coarsening_for(self, nodes: float) -> float:
-        nodes = min(nodes, self.hierarchy.numerics.max_nodes / 2)
-        return float((self._nodes(1.0) / nodes) ** (1 / self._source.dimension))
+        source = self.hierarchy.problem.source
+        size = min(_FIRST_CELL * length, source.measure ** (1 / source.dimension) / _LEAST_CELLS)
+        return max(size / self.hierarchy.mesh_size, coarsening_for(self.hierarchy, _MOST_FIRST_NODES))

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from wolbfem.core.inference.posterior import Posterior, in_batches
+from wolbfem.core.inference.posterior import in_batches
 from wolbfem.fitting.forward import ForwardModel
+from wolbfem.fitting.inference import TrapPosterior
 from wolbfem.support.arrays import Array
 from wolbfem.support.errors import SolverError
 from wolbfem.wolbachia.traps.noise import Predictions
@@ -23,7 +24,7 @@ class MappedShares:
     quantiles: Array  # (3, nodes), at one of the frames
 
 
-def predict(posterior: Posterior, forward: ForwardModel, everything: Observations, points: Array) -> Predictions:
+def predict(posterior: TrapPosterior, forward: ForwardModel, everything: Observations, points: Array) -> Predictions:
     """The means over the samples, and counts drawn from all of them. `forward` observes `everything`. Collective."""
     seed = forward.uncertainty.seed
 
@@ -41,7 +42,7 @@ def predict(posterior: Posterior, forward: ForwardModel, everything: Observation
 
 
 def map_shares(
-    posterior: Posterior, forward: ForwardModel, points: Array, frames: Sequence[int], today: int
+    posterior: TrapPosterior, forward: ForwardModel, points: Array, frames: Sequence[int], today: int
 ) -> MappedShares:
     """The model's own, without the lasting effects. `today` is the one of the frames that gets quantiles."""
 

@@ -1,18 +1,17 @@
 """How accurate J is: Richardson's estimates of its error, and the refinement that they call for."""
 
-import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from wolbfem.core.mesh.cells import node_estimate
 from wolbfem.problem.convection import convection_notes
 from wolbfem.problem.discretization import ControlsOn, Discretization, PlanOn
 from wolbfem.problem.hierarchy import MeshHierarchy, Peak, Resolution
 from wolbfem.problem.mesh_fields import MeshFields
 from wolbfem.problem.mesh_sizes import typical_cell_size
 from wolbfem.problem.method import splitting_stalls
+from wolbfem.problem.refinement import Errors, coarsening_for, refine
 from wolbfem.support.arrays import Array
 from wolbfem.support.log import Notes, log, progress
 from wolbfem.support.parallel import reduced
@@ -20,24 +19,12 @@ from wolbfem.support.parallel import reduced
 _ACCURACY = 0.0015  # the error in J allowed to the default mesh, and to the default step
 _DRAWS = 8  # under uncertainty, the error is that of the mean over so many, which are solved side by side
 _NOTED_ERROR = 0.005  # of the two together: over this the user is told
-_MOST_REFINEMENTS = 3  # each can cut the error to a sixteenth, so more would not be converging
 _MOST_REFINED_NODES = {1: 100_000, 2: 300_000, 3: 600_000}  # past these a run no longer takes minutes
 # A plain PDE's J may tend to 0, so that no mesh gives its digits; and its controls may have a field for each step.
 _MOST_PLAIN_NODES = {1: 2000, 2: 10_000, 3: 15_000}
 _SHORTEST_PLAIN_STEP = 1 / 8  # of the default step
 _NORM_FRAMES = 5  # over which an output's size is taken, since it may have died away at the horizon
-_WORTH_REFINING = 0.9  # a factor nearer 1 than this gains too little
-_MARGIN = 1.2  # on the estimate, so that one refinement is mostly enough
-_MOST_HALF_OCTAVES = 4  # in one refinement: an estimate that asks for more is not yet to be trusted
 _ALL_INFECTED = 1e-5  # of J without infection: below it, the digits of J no longer matter
-
-
-@dataclass(frozen=True)
-class Errors:
-    """Relative errors in J."""
-
-    mesh: float | None  # None if it was not estimated
-    step: float
 
 
 def densest(plan_on: PlanOn) -> Peak:
@@ -106,34 +93,20 @@ def accurate_resolution(
     if numerics.step and not is_mesh_free:
         return resolution
     is_plain = not hierarchy.problem.has_release
-    most_nodes = min((_MOST_PLAIN_NODES if is_plain else _MOST_REFINED_NODES)[source.dimension], numerics.max_nodes / 2)
-    for refinements in range(_MOST_REFINEMENTS + 1):
-        errors = estimate_errors(hierarchy, resolution, plan_on, peak, is_mesh_free, controls_on)
-        mesh_error = errors.mesh or 0.0
-        step_error = 0.0 if numerics.step else errors.step
-        progress(refinements, None, f"estimated error in J: {mesh_error + step_error:.2%}")
-        nodes = node_estimate(source.measure, source.dimension, hierarchy.mesh_size * resolution.mesh)
-        finest = min(1.0, (nodes / most_nodes) ** (1 / source.dimension))
-        mesh, step = max(_refinement(mesh_error), finest), _refinement(step_error)
-        if is_plain:
-            step = max(step, _SHORTEST_PLAIN_STEP / resolution.step)
-        if refinements == _MOST_REFINEMENTS or min(mesh, step) > _WORTH_REFINING:
-            break
-        mesh = mesh if mesh <= _WORTH_REFINING else 1.0
-        resolution = replace(resolution, mesh=resolution.mesh * mesh, step=resolution.step * step)
-    if (error := mesh_error + step_error) > _NOTED_ERROR:
-        notes.add(f"J may be off by {error:.1%}. For more, set domain.mesh_size or time.step, and run verify.")
+    most_nodes = (_MOST_PLAIN_NODES if is_plain else _MOST_REFINED_NODES)[source.dimension]
+    finest = Resolution(coarsening_for(hierarchy, most_nodes), _SHORTEST_PLAIN_STEP if is_plain else 0.0)
+    estimates: list[float] = []
+
+    def errors_at(trial: Resolution) -> Errors:
+        errors = estimate_errors(hierarchy, trial, plan_on, peak, is_mesh_free, controls_on)
+        estimates.append((errors.mesh or 0.0) + (0.0 if numerics.step else errors.step))
+        progress(len(estimates) - 1, None, f"estimated error in J: {estimates[-1]:.2%}")
+        return errors
+
+    resolution, _ = refine(hierarchy, resolution, errors_at, _ACCURACY, finest)
+    if estimates[-1] > _NOTED_ERROR:
+        notes.add(f"J may be off by {estimates[-1]:.1%}. For more, set domain.mesh_size or time.step, and run verify.")
     return resolution
-
-
-def _refinement(error: float) -> float:
-    """The factor on a size that brings its error within the accuracy. In half octaves, so that rounding does not
-    decide it.
-    """
-    if error <= _ACCURACY:
-        return 1.0
-    half_octaves = math.ceil(math.log2(_MARGIN * error / _ACCURACY))
-    return float(2 ** -(min(half_octaves, _MOST_HALF_OCTAVES) / 2))
 
 
 def mesh_notes(fields: MeshFields, is_fixed: bool) -> list[str]:

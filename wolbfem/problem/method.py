@@ -89,7 +89,8 @@ def _obstacle(hierarchy: MeshHierarchy, is_fit: bool) -> str | None:
     if system.obstacle_to_splitting or not system.has_form_operator:
         return system.obstacle_to_splitting
     for unknown in uncertainty.unknowns if is_fit and uncertainty else ():
-        if unknown.parameter in system.operator_parameters:
+        is_patchy_diffusion = unknown.patches and unknown.parameter == system.diffusion_parameter
+        if is_patchy_diffusion or unknown.parameter in system.operator_parameters:
             return f"the fit needs derivatives by {unknown.name}, which is in a term with a gradient or a boundary"
     trial = _trial(hierarchy.with_scheme("split"))
     assert isinstance(trial.scheme, SplitScheme)

@@ -30,8 +30,13 @@ class Uncertainty(Prior):
     fitted_front_length: float | None = None  # the defaults that follow the front must stay those of the fit
 
     @property
+    def in_patches(self) -> dict[str, Unknown]:
+        """Give the patchy unknowns, by the parameter that each multiplies."""
+        return {unknown.parameter: unknown for unknown in self.unknowns if unknown.patches}
+
+    @property
     def has_patches(self) -> bool:
-        return any(unknown.patches for unknown in self.unknowns)
+        return bool(self.in_patches)
 
     def with_middle_factors(self, system: ModelSystem, run: Run, x: Array) -> Run:
         """Take the run of the fields under [model] to the middle one. A factor's middle is 1 until a fit moves it."""
@@ -56,9 +61,8 @@ class Uncertainty(Prior):
 
     def patches_on(self, parameter: str, draw: Array, x: Array) -> Array | float:
         """Give the factor by which a draw's patches multiply a parameter at the nodes `x`, or 1 if it has none."""
-        for unknown in self.unknowns:
-            if unknown.patches and unknown.parameter == parameter:
-                return unknown.value(unknown.patches.matrix(x) @ draw[self.columns[unknown.name]])
+        if (unknown := self.in_patches.get(parameter)) and unknown.patches:
+            return unknown.value(unknown.patches.matrix(x) @ draw[self.columns[unknown.name]])
         return 1.0
 
     def _with_numbers(self, run: Run, numbers: Mapping[str, float], middle: Mapping[str, float], x: Array) -> Run:

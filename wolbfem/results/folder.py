@@ -37,6 +37,7 @@ _SEARCH_SHARDS = ("search-*.npz", "finish-*.npz")
 _STATES = {
     "optimize": _State(RESTART, ("search.json", "finish.json"), _SEARCH_SHARDS),
     "budget": _State(RESTART, ("budget.json",), ("budget-*.npz", "search.json", "finish.json", *_SEARCH_SHARDS)),
+    "fit": _State(RESTART, ("modes.json",), ("chains.json", "modes-*.npz", "chains-*.npz")),
     "sweep": _State(FINISHED, ("sweep.json",), ("[0-9]" * 4, "[0-9]" * 5)),
 }
 

@@ -22,7 +22,9 @@ from wolbfem.support.teams import Teams
 _SIDE_BY_SIDE = 8  # draws in one batch: a cache line of doubles
 # Finite differences, in the prior's standard deviations.
 _JACOBIAN_STEP = 0.005  # well within any posterior's width, and well above a nonlinear solver's error
-_NOISE_STEP, _NOISE_CURVATURE_STEP = 1e-3, 0.05  # the misfit is smooth in the noise, and right to rounding
+_NOISE_STEP = 0.05  # the misfit's gradient is smooth in the noise
+_PROBED_FROM, _PROBES = 50, 3  # with so many coordinates, so many adjoints first look for those that have no effect
+_IDLE = 3e-4  # of the largest effect of any coordinate
 _FARTHEST = 12.0  # a coordinate beyond this is not solved for: its run might need thousands of times the work
 _NOT_FINITE = "the solution is not finite: time.step is too long for these parameters"
 
@@ -53,8 +55,8 @@ class Misfit(Protocol):
 
     def value(self, observed: Array, noise: Array) -> float: ...
 
-    def gradient(self, observed: Array, noise: Array) -> tuple[float, Array]:
-        """Give the value, and its derivative by the observed values."""
+    def gradient(self, observed: Array, noise: Array) -> tuple[float, Array, Array]:
+        """Give the value, and its derivatives by the observed values and by the noise."""
         ...
 
     def information(self, observed: Array, noise: Array, jacobian: Array) -> Array:
@@ -103,18 +105,16 @@ class Posterior[F: ForwardMap, M: Misfit]:
 
     def gradient(self, point: Array) -> tuple[float, Array]:
         """Give the negative log-density and its gradient. This alone is collective only over the forward map."""
-        (draw, noise), by_noise = self.split(point), []
+        draw, noise = self.split(point)
+        by_noise = np.zeros_like(noise)
         if not np.abs(point).max() <= _FARTHEST:
             raise SolverError("the parameters are far outside their prior")
 
         def misfit(observed: Array) -> tuple[float, Array]:
             if not np.isfinite(observed).all():
                 raise SolverError(_NOT_FINITE)
-            near = self.misfit.near(observed, noise)
-            for change in _NOISE_STEP * np.eye(len(noise)):
-                rise = near.value(observed, noise + change) - near.value(observed, noise - change)
-                by_noise.append(rise / (2 * _NOISE_STEP))
-            return near.gradient(observed, noise)
+            value, by_observed, by_noise[:] = self.misfit.gradient(observed, noise)
+            return value, by_observed
 
         value, by_draw = self.forward.gradient(draw, misfit)
         if not np.isfinite(by_draw).all():
@@ -122,7 +122,7 @@ class Posterior[F: ForwardMap, M: Misfit]:
         return value + float(point @ point) / 2, np.concatenate([by_draw, by_noise]) + point
 
     def linearized(self, point: Array) -> Linearization:
-        """Linearise the forward map by finite differences, which takes a run for each coordinate."""
+        """Linearise the forward map by finite differences, which takes a run for each coordinate that is felt."""
         draw, noise = self.split(point)
 
         def differences(numbers: tuple[int, ...]) -> Array:
@@ -132,9 +132,9 @@ class Posterior[F: ForwardMap, M: Misfit]:
             observed = self.forward.observed(draws)
             return np.asarray(observed[1:] - observed[0]) / _JACOBIAN_STEP
 
-        batches = list(itertools.batched(range(len(draw)), _SIDE_BY_SIDE - 1))
-        jacobian = np.concatenate(self.teams.map(differences, batches)).T
-        (observed,) = self.forward.observed(draw[None])
+        (observed,), felt = self.forward.observed(draw[None]), self._felt(draw)
+        jacobian, batches = np.zeros((len(observed), len(draw))), list(itertools.batched(felt, _SIDE_BY_SIDE - 1))
+        jacobian[:, felt] = np.concatenate(self.teams.map(differences, batches)).T
         if not (np.isfinite(jacobian).all() and np.isfinite(observed).all()):
             raise SolverError(_NOT_FINITE)
         by_both, by_noise = self._noise_curvatures(observed, noise)
@@ -143,6 +143,18 @@ class Posterior[F: ForwardMap, M: Misfit]:
         curvatures, directions = np.linalg.eigh(np.block([[by_draw, coupling.T], [coupling, by_noise]]))
         return Linearization(observed, jacobian, directions * (1 + np.abs(curvatures)) @ directions.T)
 
+    def _felt(self, draw: Array) -> list[int]:
+        """Give the coordinates that move the observed values. Those of a field far from all sensors do not."""
+        if len(draw) < _PROBED_FROM:
+            return list(range(len(draw)))
+
+        def probe(seed: int) -> Array:
+            random = np.random.default_rng(seed)
+            return self.forward.gradient(draw, lambda observed: (0.0, random.standard_normal(len(observed))))[1]
+
+        effects = np.linalg.norm(self.teams.map(probe, range(_PROBES)), axis=0)
+        return np.flatnonzero(~(effects < _IDLE * effects.max())).tolist()
+
     def _misfits(self, points: Array) -> Array:
         draws, noises = self.split(points)
         pairs = zip(self.forward.observed(draws), noises, strict=True)
@@ -150,22 +162,13 @@ class Posterior[F: ForwardMap, M: Misfit]:
 
     def _noise_curvatures(self, observed: Array, noise: Array) -> tuple[Array, Array]:
         """Give the misfit's second derivatives by the noise and the observed values, and by the noise twice."""
-        step, count = _NOISE_CURVATURE_STEP, len(noise)
-        by_both, by_noise, changes = np.zeros((count, len(observed))), np.zeros((count, count)), step * np.eye(count)
         near = self.misfit.near(observed, noise)
-        middle = near.value(observed, noise)
-
-        def curvature_along(change: Array) -> float:
-            ends = near.value(observed, noise + change) + near.value(observed, noise - change)
-            return (ends - 2 * middle) / step**2
-
-        for i, change in enumerate(changes):
-            after, before = (near.gradient(observed, noise + sign * change)[1] for sign in (1, -1))
-            by_both[i], by_noise[i, i] = (after - before) / (2 * step), curvature_along(change)
-            for j in range(i):
-                mixed = curvature_along(change + changes[j]) - by_noise[i, i] - by_noise[j, j]
-                by_noise[i, j] = by_noise[j, i] = mixed / 2
-        return by_both, by_noise
+        rows = np.zeros((len(noise), len(observed) + len(noise)))
+        for row, change in zip(rows, _NOISE_STEP * np.eye(len(noise)), strict=True):
+            after, before = (np.hstack(near.gradient(observed, noise + sign * change)[1:]) for sign in (1, -1))
+            row[:] = (after - before) / (2 * _NOISE_STEP)
+        by_both, by_noise = np.split(rows, [len(observed)], axis=1)
+        return by_both, (by_noise + by_noise.T) / 2
 
 
 def in_batches(draws: Array) -> list[Array]:

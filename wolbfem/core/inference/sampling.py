@@ -1,24 +1,24 @@
 """Samples of the posterior: the Gauss–Newton Gaussians at its modes, checked and corrected on the true density.
 
 Importance sampling comes first. Its proposal adapts, and grows along any ridge that it had neglected. Where that
-cannot gather enough weight, as in the hundreds of dimensions of a patchy field, Metropolis chains take over.
+cannot gather enough weight, as in the hundreds of dimensions of a patchy field, Hamiltonian chains take over.
 """
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy.linalg import cholesky
 from scipy.special import logsumexp, softmax
 
+from wolbfem.core.inference.chains import ChainOptions, Chains
 from wolbfem.core.inference.proposal import Gaussian
 from wolbfem.support.arrays import Array, Indices
 from wolbfem.support.errors import SolverError
 from wolbfem.support.log import progress
-
-Values = Callable[[Array], Array]  # the negative log-density at each of some points
-Local = Callable[[Array], Gaussian]  # the Gauss–Newton Gaussian about any point
+from wolbfem.support.teams import Teams
 
 _ROUND = 256  # points drawn between adaptations
 _MOST_ADAPTED = 30  # dimensions in which so few points can tell a covariance
@@ -26,10 +26,6 @@ _FREEDOM = 8  # of Student's t, whose tails keep the weights bounded; or the dim
 _FLATTENED = 30  # the largest weights count alike in an adaptation, so that a few points do not decide it
 _NEGLECTED = 5.0  # times the mean weight: the proposal gets a new part at a point that weighs more
 _NEW_WEIGHT = 0.4  # of that part, beside 1 for the rest
-_CHAINS, _STEPS = 128, 8  # a stage of so many steps ends with a sample from each chain
-_KEPT_STAGES, _MOST_STAGES = 4, 10  # at least the first is not kept
-_ACCEPTANCE = 0.3  # near the best for a random walk
-_FIRST_STEP = 0.5  # in the Gaussian's standard deviations
 
 
 @dataclass(frozen=True)
@@ -45,6 +41,7 @@ class SamplingOptions:
     too_few: float = 100
     #: The most rounds of importance sampling, between which the proposal adapts.
     rounds: int = 8
+    chains: ChainOptions = field(default_factory=ChainOptions)
 
 
 @dataclass(frozen=True)
@@ -56,59 +53,109 @@ class Samples:
     gaussian_efficiency: float  # the effective share of the first round's points, before any correction
 
 
-def sample(
-    values_at: Values,
-    gaussian_at: Local,
-    gaussians: Sequence[Gaussian],
-    random: np.random.Generator,
-    options: SamplingOptions,
-    is_late: Callable[[], bool] = lambda: False,
-) -> Samples:
-    """Once it `is_late`, it gives the samples so far; or, if they are too few, draws from the Gaussians as they are."""
-    if is_late():
-        return _uncorrected(gaussians, 0, 0.0, random)
-    size = len(gaussians[0].mean)
-    proposals, points, values = [list(gaussians)], np.empty((0, size)), np.empty(0)
-    efficiencies = []
-    for rounds in range(1, options.rounds + 1):
-        drawn = _draw(proposals[-1], random)
-        points, values = np.vstack([points, drawn]), np.concatenate([values, values_at(drawn)])
-        weights = _weights(proposals, points, values)
-        effective = float(1 / (weights @ weights))
-        efficiencies.append(effective / len(points))
-        progress(min(effective, options.enough), options.enough, f"{effective:.0f} effective samples of {len(points)}")
-        is_hopeless = size > _MOST_ADAPTED and efficiencies[-1] * _ROUND * options.rounds < options.enough
-        if effective >= options.enough or is_hopeless or rounds == options.rounds or is_late():
-            break
-        proposal = proposals[-1]
-        if size <= _MOST_ADAPTED:
-            proposal = _adapted(proposal, points, weights)
-            if weights.max() * len(points) > _NEGLECTED:
-                proposal.append(replace(gaussian_at(points[weights.argmax()]), log_weight=math.log(_NEW_WEIGHT)))
-        proposals.append(proposal)
-    if effective >= options.too_few:
-        kept = points[_resampled(weights, options.samples, random)]
-        return Samples(kept, "importance sampling", len(points), effective, efficiencies[0])
-    starts = _resampled(_flattened(weights, _CHAINS // 2), _CHAINS, random)
-    drawn_by_chains, steps, effective = _run_chains(
-        values_at, proposals[-1], points[starts], values[starts], random, is_late
-    )
-    if drawn_by_chains is None:
-        return _uncorrected(proposals[-1], len(points) + steps * _CHAINS, efficiencies[0], random)
-    return Samples(drawn_by_chains, "Metropolis chains", len(points) + steps * _CHAINS, effective, efficiencies[0])
+class _Weighted(NamedTuple):
+    """The outcome of importance sampling."""
+
+    points: Array
+    values: Array
+    weights: Array
+    proposal: list[Gaussian]  # the last one
+    first_efficiency: float
+
+
+class Density(Protocol):
+    """What is sampled, as `Posterior` gives it."""
+
+    @property
+    def teams(self) -> Teams: ...
+
+    def values(self, points: Array) -> Array: ...
+
+    def gradient(self, point: Array) -> tuple[float, Array]: ...
+
+
+@dataclass(frozen=True)
+class Sampler:
+    """Samples a density, from Gaussians that are near it. Its methods are collective."""
+
+    density: Density
+    #: Gives the Gauss–Newton Gaussian about any point.
+    gaussian_at: Callable[[Array], Gaussian]
+    seed: int
+    options: SamplingOptions = field(default_factory=SamplingOptions)
+    #: Tells when to stop, and give the samples so far. If those are too few, the Gaussians are drawn from as they are.
+    is_late: Callable[[], bool] = lambda: False
+    #: Sees the chains after each stage.
+    save: Callable[[Chains], None] = lambda _: None
+
+    def sample(self, gaussians: Sequence[Gaussian], saved: Chains | None = None) -> Samples:
+        """Give the samples. With chains that were `saved`, they are the same as if there had been no break."""
+        options, random = self.options, np.random.default_rng(self.seed)
+        if self.is_late():
+            return _uncorrected(gaussians, 0, 0.0, options.samples, random)
+        weighted = self._weighted(gaussians, random)
+        points, evaluations, efficiency = weighted.points, len(weighted.points), weighted.first_efficiency
+        if (effective := 1 / float(weighted.weights @ weighted.weights)) >= options.too_few:
+            kept = points[_resampled(weighted.weights, options.samples, random)]
+            return Samples(kept, "importance sampling", evaluations, effective, efficiency)
+
+        starts = _resampled(_flattened(weighted.weights, options.chains.count), options.chains.count, random)
+        owners = _log_densities(weighted.proposal, points[starts]).argmax(axis=0)
+        chains = saved or Chains(np.column_stack([points, weighted.values])[starts, None])
+        chains = self._run(chains, [replace(weighted.proposal[owner], bend=None) for owner in owners])
+        states, evaluations = np.vstack(chains.kept(options.chains))[:, :-1], evaluations + chains.gradients
+        if len(states) < options.too_few:
+            return _uncorrected(weighted.proposal, evaluations, efficiency, options.samples, random)
+        kept = states[_resampled(np.full(len(states), 1 / len(states)), options.samples, random)]
+        return Samples(kept, "Hamiltonian chains", evaluations, chains.effective_size(options.chains), efficiency)
+
+    def _weighted(self, gaussians: Sequence[Gaussian], random: np.random.Generator) -> _Weighted:
+        """Draw and weigh rounds of points, until they are worth enough or it is clear that they never will be."""
+        options, size = self.options, len(gaussians[0].mean)
+        proposals, points, values, efficiencies = [list(gaussians)], np.empty((0, size)), np.empty(0), []
+        for rounds in range(1, options.rounds + 1):
+            drawn = _draw(proposals[-1], random)
+            points, values = np.vstack([points, drawn]), np.concatenate([values, self.density.values(drawn)])
+            weights = _weights(proposals, points, values)
+            effective = float(1 / (weights @ weights))
+            efficiencies.append(effective / len(points))
+            progress(min(effective, options.enough), options.enough, f"{effective:.0f} effective samples")
+            is_hopeless = size > _MOST_ADAPTED and effective / rounds * options.rounds < options.enough
+            if effective >= options.enough or is_hopeless or rounds == options.rounds or self.is_late():
+                break
+            proposal = proposals[-1]
+            if size <= _MOST_ADAPTED:
+                proposal = _adapted(proposal, points, weights)
+                if weights.max() * len(points) > _NEGLECTED:
+                    neglected = self.gaussian_at(points[weights.argmax()])
+                    proposal.append(replace(neglected, log_weight=math.log(_NEW_WEIGHT)))
+            proposals.append(proposal)
+        return _Weighted(points, values, weights, proposals[-1], efficiencies[0])
+
+    def _run(self, chains: Chains, gaussians: Sequence[Gaussian]) -> Chains:
+        """Advance the chains until they have enough states that are worth enough, or have used up their gradients."""
+        options, of_chains = self.options, self.options.chains
+        while chains.gradients < of_chains.most_gradients:
+            count, effective = math.prod(chains.kept(of_chains).shape[:2]), chains.effective_size(of_chains)
+            progress(chains.gradients, of_chains.most_gradients, f"{effective:.0f} effective samples of {count}")
+            if (count >= options.samples and effective >= options.too_few) or self.is_late():
+                break
+            chains = chains.advanced(self.density.gradient, gaussians, self.density.teams, self.seed, of_chains)
+            self.save(chains)
+        return chains
 
 
 def _uncorrected(
-    mixture: Sequence[Gaussian], evaluations: int, efficiency: float, random: np.random.Generator
+    mixture: Sequence[Gaussian], evaluations: int, efficiency: float, samples: int, random: np.random.Generator
 ) -> Samples:
-    counts = random.multinomial(512, softmax([part.log_weight for part in mixture]))
+    counts = random.multinomial(samples, softmax([part.log_weight for part in mixture]))
     parts = zip(mixture, counts, strict=True)
     points = np.vstack([part.at(random.standard_normal((count, len(part.mean)))) for part, count in parts])
     return Samples(random.permutation(points), "an unchecked Gaussian approximation", evaluations, 0.0, efficiency)
 
 
 def _weights(proposals: Sequence[Sequence[Gaussian]], points: Array, values: Array) -> Array:
-    """Each point counts as a draw from all the proposals together, so that an early poor one does no harm."""
+    """Weigh the points. Each counts as a draw from all the proposals together, so a poor one does no harm."""
     if not np.isfinite(values).any():
         raise SolverError("the solution is not finite near the fitted parameters; set a shorter time.step")
     densities = np.vstack([_log_densities(proposal, points) for proposal in proposals])
@@ -125,12 +172,12 @@ def _draw(mixture: Sequence[Gaussian], random: np.random.Generator) -> Array:
 
 
 def _freedom(size: int) -> float:
-    """In many dimensions a t of few degrees would put most of its points on shells that hold no mass."""
+    """Give the degrees of freedom. In many dimensions, few would put most points on shells that hold no mass."""
     return max(_FREEDOM, size if size <= _MOST_ADAPTED else size**2)
 
 
 def _log_densities(mixture: Sequence[Gaussian], points: Array) -> Array:
-    """Of each part's t distribution times its weight, less a constant; with the shape (parts, points)."""
+    """Give the log-density of each part's t distribution times its weight, less a constant, as (parts, points)."""
     size, total = points.shape[1], logsumexp([part.log_weight for part in mixture])
     freedom, rows = _freedom(size), []
     for part in mixture:
@@ -140,12 +187,13 @@ def _log_densities(mixture: Sequence[Gaussian], points: Array) -> Array:
 
 
 def _flattened(weights: Array, count: int) -> Array:
+    """Give the weights with the largest `count` of them made alike."""
     cap = np.sort(weights[weights > 0])[-count:][0]
     return np.asarray(np.minimum(weights, cap) / np.minimum(weights, cap).sum())
 
 
 def _adapted(mixture: Sequence[Gaussian], points: Array, weights: Array) -> list[Gaussian]:
-    """Each part takes the moments of its share of the points. Its old ones count as a point for each dimension."""
+    """Give each part the moments of its share of the points. Its old ones count as a point for each dimension."""
     size, adapted = points.shape[1], []
     shares = softmax(_log_densities(mixture, points), axis=0) * _flattened(weights, _FLATTENED)
     for part, share in zip(mixture, shares, strict=True):
@@ -160,55 +208,6 @@ def _adapted(mixture: Sequence[Gaussian], points: Array, weights: Array) -> list
 
 
 def _resampled(weights: Array, count: int, random: np.random.Generator) -> Indices:
-    """Systematically, which repeats the fewest points."""
+    """Choose points by their weights, systematically, which repeats the fewest."""
     marks = (random.random() + np.arange(count)) / count
     return np.asarray(random.permutation(np.searchsorted(np.cumsum(weights), marks).clip(max=len(weights) - 1)))
-
-
-def _run_chains(
-    values_at: Values,
-    mixture: Sequence[Gaussian],
-    points: Array,
-    values: Array,
-    random: np.random.Generator,
-    is_late: Callable[[], bool],
-) -> tuple[Array | None, int, float]:
-    """Preconditioned Crank–Nicolson steps, which leave the Gaussian as it is and so are judged only by the
-    posterior's departure from it. Each chain keeps to its own mode. Gives the samples, the steps and their worth.
-    There are no samples if it is late before enough stages have run.
-    """
-    owners = [mixture[number] for number in _log_densities(mixture, points).argmax(axis=0)]
-    standard = np.vstack([part.standardized(point[None]) for part, point in zip(owners, points, strict=True)])
-    step, stages, excesses, number, effective = _FIRST_STEP, [], [], 0, 0.0
-    while number < _MOST_STAGES * _STEPS and not is_late():
-        number += 1
-        trial = math.sqrt(1 - step**2) * standard + step * random.standard_normal(standard.shape)
-        trial_points = np.array([part.at(z[None])[0] for part, z in zip(owners, trial, strict=True)])
-        trial_values = values_at(trial_points)
-        rise = trial_values - (trial**2).sum(axis=1) / 2 - values + (standard**2).sum(axis=1) / 2
-        is_taken = random.exponential(size=len(rise)) > rise
-        standard[is_taken], points[is_taken] = trial[is_taken], trial_points[is_taken]
-        values[is_taken] = trial_values[is_taken]
-        step = min(1.0, step * math.exp(is_taken.mean() - _ACCEPTANCE))
-        progress(number, _MOST_STAGES * _STEPS, f"{is_taken.mean():.0%} of the chains moved")
-        if number % _STEPS == 0:
-            stages.append(points.copy())
-            excesses.append(values - (standard**2).sum(axis=1) / 2)
-            if len(stages) > _KEPT_STAGES and (effective := _effective_size(stages, excesses)) >= 100:
-                break
-    kept = random.permutation(np.vstack(stages[-_KEPT_STAGES:])) if len(stages) > _KEPT_STAGES else None
-    return kept, number, effective
-
-
-def _effective_size(stages: list[Array], excesses: list[Array]) -> float:
-    """That of the worst coordinate, from the spread of the chains' own means. It counts only for as much as the chains
-    have forgotten of their first stage, and for less while they still drift together.
-    """
-    traces = np.dstack([stages, excesses])  # (stages, chains, coordinates)
-    kept = traces[-_KEPT_STAGES:]
-    variances = kept.var(axis=(0, 1)) + np.finfo(float).tiny
-    sizes = _CHAINS * variances / np.maximum(kept.mean(axis=0).var(axis=0), variances / _KEPT_STAGES)
-    forgotten = np.minimum(((traces[-1] - traces[0]) ** 2).mean(axis=0) / (2 * variances), 1.0)
-    falls = kept[0, :, -1] - kept[-1, :, -1]
-    drift = max(0.0, abs(falls.mean()) - 2 * falls.std() / math.sqrt(_CHAINS))  # beyond what chance gives
-    return float(1 / (1 / max((sizes * forgotten).min(), 1.0) + drift**2 / variances[-1]))

@@ -24,7 +24,7 @@ class GaussianField:
     """
 
     def __init__(self, low: ArrayLike, high: ArrayLike, length: float, key: str = "length") -> None:
-        """`key` names the length in an error."""
+        """Lay out the kernels. `key` names the length in an error."""
         self._low, self._high = np.atleast_1d(low), np.atleast_1d(high)
         sides = [float(side) for side in self._high - self._low]
         if not length > 0:
@@ -39,9 +39,15 @@ class GaussianField:
         self._counts = {axis: math.ceil(round(lengths, 6)) + _MARGIN for axis, lengths in lengths_along.items()}
         self.size = math.prod(self._counts.values())
         self.box, self.length = np.array([self._low, self._high]), float(length)
+        self._last: tuple[Array, Any] | None = None  # a sampler asks for the same points thousands of times
 
     def matrix(self, x: Array) -> Any:
-        """The sparse matrix that takes the coefficients to the field at the points `x`, of shape (3, n)."""
+        """Give the sparse matrix that takes the coefficients to the field at the points `x`, of shape (3, n)."""
+        if self._last is None or not np.array_equal(self._last[0], x):
+            self._last = np.array(x), self._matrix(x)
+        return self._last[1]
+
+    def _matrix(self, x: Array) -> Any:
         points = x.shape[1]
         columns, weights = np.zeros((points, 1), dtype=np.int64), np.ones((points, 1))
         for axis, count in self._counts.items():
@@ -55,7 +61,7 @@ class GaussianField:
         return matrix
 
     def _kernels_along(self, axis: int, coordinate: Array) -> tuple[Indices, Array]:
-        """The nearest kernels' numbers along one axis, and their values, scaled to unit variance."""
+        """Give the nearest kernels' numbers along one axis, and their values, scaled to unit variance."""
         low, high, count = self._low[axis], self._high[axis], self._counts[axis]
         position = (coordinate.clip(low, high) - (low + high) / 2) / self.length + (count - 1) / 2
         kernels = np.rint(position).astype(np.int64)[:, None] + np.arange(_STENCIL) - _STENCIL // 2
@@ -65,8 +71,9 @@ class GaussianField:
 
 
 def _kernel(distance: Array) -> Array:
-    """exp(−distance²), less its tangent at the stencil's end. Models may differentiate a field twice, and would
-    magnify the small step of a kernel that was merely cut off.
+    """Give exp(−distance²), less its tangent at the stencil's end.
+
+    Models may differentiate a field twice, and would magnify the small step of a kernel that was merely cut off.
     """
     end = (_STENCIL / 2) ** 2
     return np.asarray(np.exp(-(distance**2)) - math.exp(-end) * (1 + end - distance**2))

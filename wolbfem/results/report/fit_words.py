@@ -93,11 +93,13 @@ def noise(s: Summary) -> Iterator[str]:
     if not s["noise"]:
         return
     median = {name: row["median"] for name, row in s["noise"].items()}
-    length = f"{_rounded(median['field_length'], 2)}{' m' if s['units'] else ''}"
+    by_place = f"by {median['trap_size']:.2f} on the logit from trap to trap"
+    if "field_size" in median:
+        length = f"{_rounded(median['field_length'], 2)}{' m' if s['units'] else ''}"
+        by_place += f", and by {median['field_size']:.2f} over about {length}"
     yield (
-        f"Places differ from the model in lasting ways: by {median['field_size']:.2f} on the logit over about "
-        f"{length}, and by {median['trap_size']:.2f} from trap to trap. The forecast has this local correction, but a "
-        f"plan does not. Dates differ by {median['date_size']:.2f}, and the overdispersion is "
+        f"Places differ from the model in lasting ways: {by_place}. The forecast has this local correction, but a plan "
+        f"does not. Dates differ by {median['date_size']:.2f}, and the overdispersion is "
         f"{median['overdispersion']:.2g}."
     )
 

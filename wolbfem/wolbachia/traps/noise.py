@@ -24,6 +24,7 @@ _EFFECT_SIZES = (0.05, 1.5)  # on the logit: from too small to see, to odds that
 _FIELD_LENGTHS = (1.0, 10.0)  # in front lengths: flight evens out shorter differences, and longer ones are a trend
 _OVERDISPERSION_ODDS = (0.005, 0.5)  # from nearly binomial, to a catch that is mostly one brood
 _FLOORS = (0.0005, 0.03)  # strays and wrong tests: from none in a campaign, to one in thirty
+_NOISE_STEP = 1e-5  # of a one-sided difference, in the prior's standard deviations
 # Lengths of a Newton step, on the logit.
 _SAFE_STEP = 0.5  # the curvature changes by less than a factor of 2 over it, so it needs no check
 _SAME_CURVATURE = 0.03  # after a shorter one the last factorisation still gains two digits a step
@@ -65,9 +66,9 @@ class BinomialMisfit:
     def value(self, shares: Array, noise: Array) -> float:
         return self._counts.loss(floored_logit(shares, _BINOMIAL_FLOOR)[0])
 
-    def gradient(self, shares: Array, noise: Array) -> tuple[float, Array]:
+    def gradient(self, shares: Array, noise: Array) -> tuple[float, Array, Array]:
         logit, slope = floored_logit(shares, _BINOMIAL_FLOOR)
-        return self._counts.loss(logit), self._counts.slope(logit) * slope
+        return self._counts.loss(logit), self._counts.slope(logit) * slope, np.zeros(0)
 
     def information(self, shares: Array, noise: Array, jacobian: Array) -> Array:
         logit, slope = floored_logit(shares, _BINOMIAL_FLOOR)
@@ -97,8 +98,10 @@ class _Laplace:
 class OverdispersedMisfit:
     """Beta-binomial counts, with effects of places and of dates on the logit. Laplace's method integrates them out."""
 
-    def __init__(self, observations: Observations, front_length: float) -> None:
-        self._observations, self._knots = observations, spread_knots(observations.trap_points)
+    def __init__(self, observations: Observations, front_length: float | None) -> None:
+        """Take the scale of the effects' smooth field from `front_length`. Without one they have no such field."""
+        points = observations.trap_points
+        self._observations, self._knots = observations, spread_knots(points) if front_length else points[:1]
         self._design = self._design_of(observations)
         self.unknowns = noise_unknowns(front_length)
         self._near: _Laplace | None = None  # from which Newton's method starts
@@ -111,19 +114,33 @@ class OverdispersedMisfit:
     def value(self, shares: Array, noise: Array) -> float:
         return self._laplace(shares, noise).value
 
-    def gradient(self, shares: Array, noise: Array) -> tuple[float, Array]:
-        """The effects are at a minimum of all but the determinant, so only through that do their changes count."""
+    def gradient(self, shares: Array, noise: Array) -> tuple[float, Array, Array]:
+        """Differentiate the value, with the effects at their mode.
+
+        There all but the determinant is least, so only through that do the effects' own changes count. `response` is
+        the adjoint of those changes. With it and the effects held, differences by the noise need no Newton steps.
+        """
         mode, design = self._laplace(shares, noise), self._design
         slope = mode.counts.slope(mode.logit)
         curvature = mode.counts.curvature(mode.logit, slope)
         information_slope = mode.counts.information(mode.logit) * (1 - 2 * expit(mode.logit))
         of_determinant = mode.conditioned.variances()[design.trap_of_row, design.date_of_row] * information_slope / 2
         response = self._conditioned(mode.covariance, curvature).solve(design.summed(of_determinant))
-        through_effects = -curvature * design.at_rows(mode.covariance.times(response))
-        return mode.value, (slope + of_determinant + through_effects) * mode.by_share
+        effects, adjoint = (design.at_rows(mode.covariance.times(each)) for each in (mode.weights, response))
+
+        def lagrangian(other_noise: Array) -> float:
+            counts, covariance, model, _ = self._parts(shares, other_noise)
+            logit = model + effects
+            determinant = self._conditioned(covariance, counts.information(logit)).log_determinant()
+            of_effects = (response - mode.weights / 2) @ covariance.times(mode.weights) - adjoint @ counts.slope(logit)
+            return float(counts.loss(logit) + determinant / 2 + of_effects)
+
+        here, *beside = map(lagrangian, [noise, *(noise + _NOISE_STEP * np.eye(len(noise)))])
+        by_shares = (slope + of_determinant - curvature * adjoint) * mode.by_share
+        return mode.value, by_shares, (np.array(beside) - here) / _NOISE_STEP
 
     def information(self, shares: Array, noise: Array, jacobian: Array) -> Array:
-        """That of the counts, less what the effects could explain as well."""
+        """Give the information of the counts, less what the effects could explain as well."""
         mode, design = self._laplace(shares, noise), self._design
         weights, jacobian = mode.counts.information(mode.logit), mode.by_share[:, None] * jacobian
         pulls = np.array([design.summed(weights * column) for column in jacobian.T])
@@ -133,7 +150,10 @@ class OverdispersedMisfit:
     def predict(
         self, shares: Array, noise: Array, everything: Observations, count: int, random: np.random.Generator
     ) -> Predictions:
-        """A new trap has the field that its neighbours imply, and a later date has an effect from the prior."""
+        """Predict `everything`, which begins with the fitted collections, and draw `count` sets of counts.
+
+        A new trap has the field that its neighbours imply, and a later date has an effect from the prior.
+        """
         mode = self._laplace(shares[: len(self._observations.times)], noise)
         design, fitted = self._design_of(everything), self._design
         new_traps, new_dates = design.traps - fitted.traps, design.dates - fitted.dates
@@ -149,14 +169,14 @@ class OverdispersedMisfit:
         return Predictions(expit(model), expit(logit).mean(axis=0), counts.astype(float))
 
     def _design_of(self, rows: Observations) -> Design:
-        """`rows` begins with the fitted collections."""
+        """Give the traps and periods of `rows`, which begins with the fitted collections."""
         return Design(rows.trap_of_row, periods(rows.times, len(self._observations.times)))
 
     def _values(self, noise: Array) -> dict[str, float]:
         return {unknown.name: float(unknown.value(z)) for unknown, z in zip(self.unknowns, noise, strict=True)}
 
     def _covariance(self, points: Array, noise: Array) -> JointCovariance:
-        values = self._values(noise)
+        values = {"field_size": 0.0, "field_length": 1.0} | self._values(noise)
         of_traps = Covariance.of(points, self._knots, values["field_size"], values["field_length"], values["trap_size"])
         return JointCovariance(of_traps, values["date_size"] ** 2)
 
@@ -165,11 +185,14 @@ class OverdispersedMisfit:
     ) -> JointConditioned:
         return JointConditioned(covariance, self._design.table(by_row), least)
 
-    def _laplace(self, shares: Array, noise: Array) -> _Laplace:
+    def _parts(self, shares: Array, noise: Array) -> tuple[BetaBinomial, JointCovariance, Array, Array]:
+        """Give the counts' distribution, the effects' covariance, the model's logit, and its derivative."""
         rows, values = self._observations, self._values(noise)
         counts = BetaBinomial(rows.tested, rows.infected, 1 / values["overdispersion_odds"])
-        covariance = self._covariance(rows.trap_points, noise)
-        model, by_share = floored_logit(shares, values["floor"])
+        return counts, self._covariance(rows.trap_points, noise), *floored_logit(shares, values["floor"])
+
+    def _laplace(self, shares: Array, noise: Array) -> _Laplace:
+        counts, covariance, model, by_share = self._parts(shares, noise)
         weights, loss = self._most_likely_effects(counts, covariance, model)
         logit = model + self._design.at_rows(covariance.times(weights))
         conditioned = self._conditioned(covariance, counts.information(logit))
@@ -179,7 +202,7 @@ class OverdispersedMisfit:
     def _most_likely_effects(
         self, counts: BetaBinomial, covariance: JointCovariance, model: Array
     ) -> tuple[Array, float]:
-        """By Newton's method. Gives their weights, and the loss with their prior."""
+        """Find the effects by Newton's method. Give their weights, and the loss with their prior."""
         design = self._design
 
         def loss_at(weights: Array) -> float:
