@@ -63,7 +63,7 @@ class ChainRule:
         name = unknown.parameter
         derivative = by[name] * run.values[name]
         if name == "diffusion":
-            factor = run.diffusion_factor * run.diffusion_patches
+            factor = run.diffusion_factor * (1.0 if self.is_split else run.diffusion_patches)
             derivative += by[CONDUCTANCE] if self._is_on_edges(unknown) else by[DIFFUSION_FACTOR] * factor
         if name not in ("diffusion", "capacity") or run.operator_weight is None:
             return np.asarray(derivative)
