@@ -4,7 +4,7 @@ READY := .venv/.ready
 .PHONY: run test lint setup benchmark reference lock
 
 run: $(READY)  ## optimise the 2D demo
-	$(BIN)/wolbfem optimize demos/square.toml -o out/square --overwrite
+	$(BIN)/wolbfem optimize demos/lagoon.toml -o out/lagoon --overwrite
 
 # Ranks spin as they wait for each other, and take many times longer if other tests share their cores.
 test: $(READY)
