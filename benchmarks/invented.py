@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 from scipy.interpolate import RegularGridInterpolator
-from scipy.ndimage import laplace
 from scipy.special import expit, logit, ndtri
 
 from wolbfem.support.arrays import Array
 
 Field = Callable[[Array], Array]  # of positions with the shape (axes, ...)
+_WAVES = 1000  # in a patchy field: their sum is as good as Gaussian
 _RELEASE_STEPS = 200  # of the midpoint rule
 _LONGEST_STEP, _STABLE = 0.5, 0.4  # in days; and of h²/D over the axes
 
@@ -25,7 +25,7 @@ class Town:
 
     size: tuple[float, ...]
     cell: float
-    diffusion: float = 100.0
+    diffusion: float | Field = 100.0
     capacity: float | Field = 0.02
     death_rate: float = 0.06
     death_ratio: float = 1.3
@@ -40,14 +40,24 @@ class Town:
         """On the grid at each time, before any release at it."""
         x = np.array(np.meshgrid(*self.axes, indexing="ij"))
         capacity = self.capacity(x) if callable(self.capacity) else self.capacity + 0 * x[0]
-        curvature = self._diffused(capacity) / capacity
+        on_faces = [self._diffusion_between(x, axis) for axis in range(len(self.size))]
+
+        def diffused(field: Array) -> Array:
+            """Give div(D grad field). The flux beyond a wall mirrors that before it."""
+            total = np.zeros_like(field)
+            for axis, diffusion in enumerate(on_faces):
+                flux = diffusion * np.diff(field, axis=axis) / self.cell**2
+                total += np.diff(flux, axis=axis, prepend=-flux.take([0], axis), append=-flux.take([-1], axis))
+            return total
+
+        curvature = diffused(capacity) / capacity
 
         def rate(p: Array) -> Array:
             births = self.death_rate * (1 + (self.death_ratio - 1) * p) - curvature
             extra_deaths = (self.death_ratio - 1) * self.death_rate * p * (1 - p)
-            return self._diffused(capacity * p) / capacity - p * curvature + self._gain(p) * births - extra_deaths
+            return diffused(capacity * p) / capacity - p * curvature + self._gain(p) * births - extra_deaths
 
-        longest = min(_LONGEST_STEP, _STABLE * self.cell**2 / self.diffusion / len(self.size))
+        longest = min(_LONGEST_STEP, _STABLE * self.cell**2 / max(map(np.max, on_faces)) / len(self.size))
         p, now, seen = 0 * capacity, 0.0, {}
         for event in sorted({*releases, *times}):
             p = seen[event] = _integrated(rate, p, event - now, math.ceil((event - now) / longest))
@@ -61,8 +71,10 @@ class Town:
         """With the shape (times, traps)."""
         return np.array([RegularGridInterpolator(self.axes, p)(traps) for p in self.shares(releases, times)]).clip(0, 1)
 
-    def _diffused(self, field: Array) -> Array:
-        return np.asarray(self.diffusion * laplace(field, mode="mirror") / self.cell**2)
+    def _diffusion_between(self, x: Array, axis: int) -> Array:
+        """Give D half way between neighbours along an axis."""
+        midpoints = np.delete(x, 0, axis + 1) - np.diff(x, axis=axis + 1) / 2
+        return self.diffusion(midpoints) if callable(self.diffusion) else self.diffusion + 0 * midpoints[0]
 
     def _gain(self, p: Array) -> Array:
         """The infected share of the young, less that of their parents."""
@@ -96,6 +108,20 @@ def drawn(ranges: Mapping[str, Sequence[float]], random: np.random.Generator) ->
         name: float(np.sqrt(low * high) * (high / low) ** (random.normal() / 2 / ndtri(0.95)))
         for name, (low, high) in ranges.items()
     }
+
+
+def patchy(middle: float, factor: float, length: float, dimension: int, random: np.random.Generator) -> Field:
+    """Draw a log-normal field with the 5% and 95% points middle/factor and middle·factor.
+
+    Its logarithm is a sum of random waves, which has the correlation exp(−r²/(2·length²)).
+    """
+    waves, phases = random.normal(size=(_WAVES, dimension)) / length, random.uniform(0, 2 * np.pi, _WAVES)
+
+    def field(x: Array) -> Array:
+        standard = np.cos(np.moveaxis(x[:dimension], 0, -1) @ waves.T + phases).sum(axis=-1) * math.sqrt(2 / _WAVES)
+        return np.asarray(middle * factor ** (standard / ndtri(0.95)))
+
+    return field
 
 
 def collections(

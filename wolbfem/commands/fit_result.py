@@ -12,6 +12,7 @@ from wolbfem.commands.plan_maps import plan_maps
 from wolbfem.commands.plan_result import saved_frames
 from wolbfem.commands.priors import as_stored
 from wolbfem.commands.record import recorded
+from wolbfem.core.inference.prior import PATCHES
 from wolbfem.fitting import findings
 from wolbfem.fitting.doubts import (
     doubts_on_method,
@@ -103,7 +104,7 @@ def _parameters(prior: Uncertainty, marginals: dict[str, tuple[Array, float]], p
 
 
 def _capacity_over_survival(values: dict[str, Array]) -> dict[str, float] | None:
-    """In the built-in models a release counts only as the survivors' share of the capacity."""
+    """Give this ratio's interval. In the built-in models a release counts only as its survivors over the capacity."""
     if not {"capacity", "survival"} <= values.keys():
         return None
     ends = np.quantile(values["capacity"] / values["survival"], QUANTILES).tolist()
@@ -167,7 +168,7 @@ def _notes_on_ranges(inputs: Inputs, parameters: dict[str, Any]) -> list[str]:
     dimension = inputs.problem.source.dimension
     facts = {"parameters": parameters, "units": is_dimensional(inputs.settings), "dimension": dimension}
     return [
-        f"uncertainty.{name}: the fitted {fit_words.label(facts, name)}, {fit_words.interval(facts, name, row)}, is "
+        f"uncertainty.{name.removesuffix(PATCHES)}: the fitted {fit_words.label(facts, name)}, {fit_words.interval(facts, name, row)}, is "
         "outside the range that you gave, which holds it back. Widen the range; or, if you are sure of it, the model "
         "lacks something that this parameter makes up for."
         for name, row in parameters.items()
@@ -180,8 +181,12 @@ def _maps(inputs: Inputs, inference: Inference, forward: ForwardModel, fields: M
     frames = sorted({*saved_frames(schedule, inputs.settings.time.frames), today_frame})
     shares = map_shares(inference.posterior, forward, inference.samples.points, frames, today_frame)
     dates, states = np.array(schedule.timing.dates), {"infected": shares.mean}
-    todays = dict(zip(("today_low", "today", "today_high"), shares.quantiles, strict=True))
-    shared = plan_maps(inputs, fields, dates, fields.given_plan(), schedule.times[frames], states, None, todays)
+    more = dict(zip(("today_low", "today", "today_high"), shares.quantiles, strict=True))
+    for name, width in findings.widths_of_patches(
+        forward.uncertainty, inference.samples.points, fields.nodes.x
+    ).items():
+        more |= {f"fitted.{name}": fields.sets[0].values[name] + 0 * width, f"width.{name}": width}
+    shared = plan_maps(inputs, fields, dates, fields.given_plan(), schedule.times[frames], states, None, more)
     if fields.comm.size == inputs.comm.size:
         return shared
     return SharedMaps(inputs.comm, None if inputs.comm.rank else shared.maps)  # each rank had the whole mesh

@@ -14,7 +14,8 @@ _TRADE_OFF = 0.7  # a correlation at which either parameter explains half the ot
 
 
 def marginals(uncertainty: Uncertainty, draws: Array, trap_points: Array) -> dict[str, tuple[Array, float]]:
-    """For each unknown, its samples and its prior's standard deviation, both in the standard deviations of its range.
+    """Give each unknown's samples and its prior's standard deviation, both in the standard deviations of its range.
+
     A patchy field stands for its mean over the traps.
     """
     found = {}
@@ -25,7 +26,10 @@ def marginals(uncertainty: Uncertainty, draws: Array, trap_points: Array) -> dic
 
 
 def described(unknown: Unknown, samples: Array, prior_deviation: float = 1.0) -> dict[str, Any]:
-    """`width` is that of the posterior's 90% interval over the prior's, on the scale on which the prior is normal."""
+    """Give an unknown's row of the summary.
+
+    Its `width` is that of the posterior's 90% interval over the prior's, on the scale on which the prior is normal.
+    """
     ends, prior_ends = np.quantile(samples, QUANTILES), prior_deviation * Z95 * np.array([-1, 0, 1])
     keys = ("low", "median", "high")
     return {
@@ -38,7 +42,7 @@ def described(unknown: Unknown, samples: Array, prior_deviation: float = 1.0) ->
 
 
 def trade_offs(samples: dict[str, Array]) -> list[dict[str, Any]]:
-    """The pairs that the counts cannot tell apart, the closest first."""
+    """Give the pairs that the counts cannot tell apart, the closest first."""
     varying = [name for name, values in samples.items() if values.std()]
     correlations = {
         (first, second): float(np.corrcoef(samples[first], samples[second])[0, 1])
@@ -48,6 +52,16 @@ def trade_offs(samples: dict[str, Array]) -> list[dict[str, Any]]:
     return [{"parameters": list(pair), "correlation": r} for pair, r in closest_first if abs(r) > _TRADE_OFF]
 
 
+def widths_of_patches(uncertainty: Uncertainty, draws: Array, x: Array) -> dict[str, Array]:
+    """Give, for each patchy parameter, its patches' standard deviation at the nodes `x` as a share of the prior's."""
+    widths = {}
+    for name, unknown in uncertainty.in_patches.items():
+        assert unknown.patches
+        own, matrix = draws[:, uncertainty.columns[unknown.name]], unknown.patches.matrix(x)
+        widths[name] = np.sqrt(sum((matrix @ change) ** 2 for change in own - own.mean(axis=0)) / len(own))
+    return widths
+
+
 def patches_learned(uncertainty: Uncertainty, unknown: Unknown, precision: Array) -> float:
-    """About how many of a field's coordinates the counts have fixed: the sum of the shares of their variance lost."""
+    """Count how many of a field's coordinates the counts have fixed, as the sum of the shares of variance lost."""
     return float((1 - np.diag(np.linalg.inv(precision))[uncertainty.columns[unknown.name]]).sum())

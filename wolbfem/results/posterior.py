@@ -20,7 +20,10 @@ _SCALES = ("log", "logit", "linear")
 
 @dataclass(frozen=True)
 class StoredUnknown:
-    """A coordinate z stands for the value whose logarithm, logit or self is `mean + deviation·z`."""
+    """A coordinate z stands for the value whose logarithm, logit or self is `mean + deviation·z`.
+
+    Where a parameter has both a range and patches, the name of the latter ends in " patches".
+    """
 
     name: str
     scale: str

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 from scipy.special import expit, logit, ndtri
 
-from wolbfem.results.contents import HECTARE, Contents, Summary
+from wolbfem.results.contents import Contents, Summary
 from wolbfem.results.maps import Maps
 from wolbfem.results.report import drawing, fit_words, layers, phrases
 from wolbfem.results.report.charts import time_axis
@@ -52,10 +52,14 @@ def posterior_figure(contents: Contents) -> Figure:
 
 
 def map_kinds(summary: Summary, maps: Maps) -> list[str]:
-    """On a line, today's graph holds its own uncertainty."""
+    """Name the maps that `draw_map` can draw. On a line, today's graph holds its own uncertainty."""
     kinds = ["today", "misses"] if layers.is_straight(maps.mesh) else ["today", "width", "misses"]
-    has_patches = summary["parameters"].get("capacity", {}).get("kind") == "patches"
-    return [*kinds, "capacity"] if has_patches else kinds
+    if (
+        summary["parameters"].get("capacity", {}).get("kind") == "patches"
+        and "fitted.capacity" not in maps.coefficients
+    ):
+        return [*kinds, "capacity"]  # all that older fits hold of their ground
+    return [*kinds, *(name for name in maps.coefficients if name.startswith(("fitted.", "width.")))]
 
 
 def draw_over_time(axes: Any, summary: Summary, tables: Tables) -> None:
@@ -92,7 +96,7 @@ def draw_by_trap(axes: Any, summary: Summary, tables: Tables) -> None:
 
 
 def draw_parameter(axes: Any, summary: Summary, tables: Tables, name: str) -> None:
-    """Along the scale on which the prior is normal. Each curve is as high as the panel."""
+    """Draw the prior and the posterior, along the scale on which the prior is normal. Each is as high as the panel."""
     row, (factor, unit) = summary["parameters"][name], fit_words.unit_of(summary, name)
     to_normal, from_normal = _SCALES[row["scale"]]
     middle, samples = to_normal(row["prior_median"]), to_normal(_column(tables["samples"], name))
@@ -124,13 +128,31 @@ def draw_map(axes: Any, contents: Contents, kind: str) -> None:
         ticks = {0.0: "0", top: f"{100 * top:.0f} points"}
         layer = Layer(f"How unsure it is on {day}", "width of the 90% interval", width, "Purples", top, ticks=ticks)
         drawing.draw_maps([(axes, maps, layer)])
-    elif layers.is_straight(maps.mesh):
-        drawing.draw_curve(axes, maps.mesh, fields["capacity"], color=ACCENT)
-        axes.set(title="The fitted capacity along x", ylim=(0, None))
     else:
-        is_area = summary["units"] and summary["dimension"] == 2
-        capacity, unit = (HECTARE * fields["capacity"], "per hectare") if is_area else (fields["capacity"], "density")
-        drawing.draw_maps([(axes, maps, Layer("The fitted capacity", unit, capacity, "YlOrBr", capacity.max()))])
+        _draw_ground(axes, contents, kind)
+
+
+def _draw_ground(axes: Any, contents: Contents, kind: str) -> None:
+    """Draw a field that was fitted in patches, or how much of the doubt on them is left, with the traps on top."""
+    maps, name = contents.maps, kind.rpartition(".")[2]
+    assert maps
+    if kind.startswith("width."):
+        title, unit = f"The doubt left on the patches in {name}", "of the prior's; at 100% the traps tell nothing"
+        layer = Layer(title, unit, maps.coefficients[kind].clip(0, 1), "Purples", ticks=_PERCENT_TICKS)
+    else:
+        factor, unit = fit_words.unit_of_parameter(contents.summary, name)
+        values = factor * maps.coefficients[kind]
+        layer = Layer(f"The fitted {name}", unit or "median", values, "YlOrBr", values.max(), min(values.min(), 0))
+    traps = [row for row in contents.tables["by_trap"] if row["part"] == "fit"]
+    x, y, look = _column(traps, "x"), _column(traps, "y"), {"markersize": 2, "color": INK, "zorder": 5}
+    if layers.is_straight(maps.mesh):
+        drawing.draw_curve(axes, maps.mesh, layer.values, color=ACCENT)
+        axes.plot(x, 0 * x, ".", clip_on=False, **look)
+        axes.set(title=layer.title, ylabel=layer.unit.partition(";")[0], ylim=(layer.low, 1.05 * layer.high))
+        return
+    drawing.draw_maps([(axes, maps, layer)])
+    if layers.is_flat(maps.mesh):
+        axes.plot(x, y, ".", scalex=False, scaley=False, **look)
 
 
 def _draw_today(axes: Any, contents: Contents, title: str) -> None:
@@ -189,7 +211,7 @@ def _draw_dots(axes: Any, traps: list[dict[str, Any]], values: Array, colours: s
 
 
 def _recent(contents: Contents) -> list[dict[str, Any]]:
-    """The last fitted collections, pooled by place."""
+    """Give the last fitted collections, pooled by place."""
     pooled: dict[tuple[float, float], dict[str, Any]] = {}
     for row in contents.tables["collections"]:
         if row["part"] == "fit" and row["time"] >= (1 - _RECENT) * contents.summary["today"]:
@@ -200,7 +222,7 @@ def _recent(contents: Contents) -> list[dict[str, Any]]:
 
 
 def _dot_areas(rows: list[dict[str, Any]]) -> Array:
-    """In points², larger for more mosquitoes."""
+    """Give the areas of dots in points², larger for more mosquitoes."""
     tested = _column(rows, "tested")
     return np.asarray(5 + 25 * np.sqrt(tested / tested.max()))
 

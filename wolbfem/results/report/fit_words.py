@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+from wolbfem.core.inference.prior import PATCHES
 from wolbfem.results.contents import HECTARE, Summary
 from wolbfem.results.report import phrases
 from wolbfem.results.report.phrases import counted, percent
@@ -32,13 +33,24 @@ def describe_fit(s: Summary, tables: Tables) -> Iterator[str]:
 def headline(s: Summary) -> str:
     if not s["trusted"]:
         return "This fit cannot be trusted as it is"
-    learned = sum(row["width"] < _LEARNED for row in s["parameters"].values())
-    return f"The traps narrow {learned} of {counted(len(s['parameters']), 'range')} to under half the width"
+    ranges = [row for row in s["parameters"].values() if "patches" not in row]
+    learned, lessons = sum(row["width"] < _LEARNED for row in ranges), []
+    if ranges:
+        lessons.append(f"narrow {learned} of {counted(len(ranges), 'range')} to under half the width")
+    if len(ranges) < len(s["parameters"]):
+        patches = round(sum(row.get("patches_learned", 0) for row in s["parameters"].values()))
+        lessons.append(f"fix about {counted(patches, 'patch', 'patches')}")
+    return f"The traps {', and '.join(lessons)}"
 
 
 def unit_of(s: Summary, name: str) -> tuple[float, str]:
-    """The factor from metres and days to the unit in which a parameter is shown, and that unit."""
-    if not s["units"] or s["parameters"][name]["kind"] != "value":
+    """Give the factor from metres and days to the unit in which an unknown is shown, and that unit."""
+    return unit_of_parameter(s, name) if s["parameters"][name]["kind"] == "value" else (1.0, "")
+
+
+def unit_of_parameter(s: Summary, name: str) -> tuple[float, str]:
+    """Do as `unit_of` does for the parameter itself, even where a factor on it was fitted."""
+    if not s["units"]:
         return 1.0, ""
     if name == "capacity":
         return (HECTARE, "/ha") if s["dimension"] == 2 else (1.0, "/m" if s["dimension"] == 1 else "/m³")
@@ -46,7 +58,11 @@ def unit_of(s: Summary, name: str) -> tuple[float, str]:
 
 
 def label(s: Summary, name: str) -> str:
-    kinds = {"value": name, "factor": f"factor on {name}", "patches": f"mean factor on {name} at the traps"}
+    kinds = {
+        "value": name,
+        "factor": f"factor on {name}",
+        "patches": f"mean factor of the patches in {name.removesuffix(PATCHES)} at the traps",
+    }
     return kinds[s["parameters"][name]["kind"]]
 
 
@@ -60,10 +76,9 @@ def interval(s: Summary, name: str, row: Mapping[str, Any], prefix: str = "") ->
 
 
 def lesson(row: Mapping[str, Any]) -> str:
-    text = "the traps tell little of it" if row["width"] > _NOT_LEARNED else f"{percent(row['width'])} of its range"
     if "patches" in row:
-        text += f"; the traps fix about {row['patches_learned']:.0f} of its {row['patches']:,} patches"
-    return text
+        return f"the traps fix about {row['patches_learned']:.0f} of its {row['patches']:,} patches"
+    return "the traps tell little of it" if row["width"] > _NOT_LEARNED else f"{percent(row['width'])} of its range"
 
 
 def what_was_not_learned(s: Summary) -> Iterator[str]:
@@ -79,7 +94,7 @@ def what_was_not_learned(s: Summary) -> Iterator[str]:
 
 
 def _capacity_over_survival(s: Summary, ratio: Mapping[str, Any]) -> str:
-    """The ratio's interval with its unit, which for a fitted factor is the value that the factor multiplies."""
+    """Give the ratio's interval with its unit, which for a fitted factor is the value that the factor multiplies."""
     capacity, survival = (s["parameters"][name]["kind"] for name in ("capacity", "survival"))
     text = interval(s, "capacity", ratio)
     if capacity != "value":
@@ -137,7 +152,7 @@ def place(s: Summary, row: Mapping[str, Any]) -> str:
 
 
 def most_missed(tables: Tables, count: int) -> list[dict[str, Any]]:
-    """The traps whose fitted collections are farthest from the model alone."""
+    """Give the traps whose fitted collections are farthest from the model alone."""
     fitted = [row for row in tables["by_trap"] if row["part"] == "fit"]
     return sorted(fitted, key=lambda row: -abs(row["miss"]))[:count]
 
