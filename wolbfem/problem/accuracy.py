@@ -56,7 +56,7 @@ def estimate_errors(
 
     step_error = distance(with_longer_steps, fine) / 3
     if hierarchy.numerics.scheme == "split" and splitting_stalls(hierarchy, resolution.step):
-        step_error = max(step_error, distance(value(resolution, hierarchy.with_weak_scheme()), fine))
+        step_error = max(step_error, distance(value(resolution, hierarchy.with_scheme("weak")), fine))
     if not with_mesh:
         return Errors(None, step_error)
     with_larger_cells = value(replace(longer, mesh=2 * resolution.mesh))
