@@ -168,9 +168,9 @@ def _notes_on_ranges(inputs: Inputs, parameters: dict[str, Any]) -> list[str]:
     dimension = inputs.problem.source.dimension
     facts = {"parameters": parameters, "units": is_dimensional(inputs.settings), "dimension": dimension}
     return [
-        f"uncertainty.{name.removesuffix(PATCHES)}: the fitted {fit_words.label(facts, name)}, {fit_words.interval(facts, name, row)}, is "
-        "outside the range that you gave, which holds it back. Widen the range; or, if you are sure of it, the model "
-        "lacks something that this parameter makes up for."
+        f"uncertainty.{name.removesuffix(PATCHES)}: the fitted {fit_words.label(facts, name)}, "
+        f"{fit_words.interval(facts, name, row)}, is outside the range that you gave, which holds it back. Widen the "
+        "range; or, if you are sure of it, the model lacks something that this parameter makes up for."
         for name, row in parameters.items()
         if not row["prior_low"] <= row["median"] <= row["prior_high"]
     ]
