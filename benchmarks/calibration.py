@@ -88,7 +88,8 @@ def checks_of_a_record(seed: int, kind: Kind, folder: Path) -> dict[str, float]:
 
 def _diffusion_at_traps(result: wolbfem.Result) -> np.ndarray:
     """Give D for each sample and trap."""
-    assert (posterior := result._posterior)
+    posterior = result._posterior
+    assert posterior
     patches, whole = posterior.unknowns[-1], [sample["diffusion"] for sample in result.tables["samples"]]
     matrix = GaussianField(*posterior.box, _PATCHES["length"]).matrix(np.pad(_TRAPS.T, ((0, 2), (0, 0))))
     return np.asarray(whole * np.exp(patches.deviation * (matrix @ posterior.draws[:, -patches.size :].T))).T
