@@ -30,7 +30,7 @@ Output = Annotated[
 ]
 Changes = Annotated[list[str] | None, typer.Option("--set", metavar="SECTION.KEY=VALUE", help="Override a key.")]
 OwnModel = Annotated[
-    str | None, typer.Option("--model", metavar="FILE.py:CLASS", help="A model of your own. The file is run.")
+    str | None, typer.Option("--model", metavar="FILE.py:CLASS", help="A model or a PDE of your own. The file is run.")
 ]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace what an earlier run left.")]
 Resume = Annotated[bool, typer.Option("--resume", help="Go on from the state saved in the folder, if there is one.")]
@@ -64,7 +64,7 @@ def optimize(
     overwrite: Overwrite = False,
     resume: Resume = False,
 ) -> None:
-    """Find the best release."""
+    """Find the best release, or the best controls of a PDE."""
     run("optimize", scenario, output, changes, model, overwrite=overwrite, resume=resume)
 
 
@@ -72,7 +72,7 @@ def optimize(
 def simulate(
     scenario: File, output: Output = _OUT, changes: Changes = None, model: OwnModel = None, overwrite: Overwrite = False
 ) -> None:
-    """Run the releases in release.density and release.log."""
+    """Run release.density, release.log and each control's value."""
     run("simulate", scenario, output, changes, model, overwrite=overwrite)
 
 
@@ -128,10 +128,18 @@ def analyze(
 
 @app.command(epilog=_example("wolbfem verify scenario.toml -o out/check --model mine.py:Windy"))
 def verify(
-    scenario: File, output: Output = _OUT, changes: Changes = None, model: OwnModel = None, overwrite: Overwrite = False
+    scenario: File,
+    output: Output = _OUT,
+    optimum: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", help="A result of optimize, whose controls' errors and orders are wanted."),
+    ] = None,
+    changes: Changes = None,
+    model: OwnModel = None,
+    overwrite: Overwrite = False,
 ) -> None:
-    """Test the derivatives, and estimate the error in J."""
-    run("verify", scenario, output, changes, model, overwrite=overwrite)
+    """Test the derivatives, and estimate the error in J or in an optimum."""
+    run("verify", scenario, output, changes, model, optimum=optimum, overwrite=overwrite)
 
 
 @app.command(epilog=_example('wolbfem mesh town.toml -o out/mesh --set "domain.mesh_size=40 m"'))

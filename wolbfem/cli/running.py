@@ -37,6 +37,7 @@ def run(
     changes: list[str] | None,
     model_name: str | None,
     vary: list[str] | None = None,
+    optimum: Path | None = None,
     **options: bool,
 ) -> None:
     """Calls the command's public function, with the `options` as its keywords."""
@@ -51,7 +52,11 @@ def run(
                 scenario = wolbfem.Scenario._load(path, overrides, command, own_parameters(model))
             else:
                 scenario = wolbfem.Scenario.load(path, overrides)
-        arguments = [_assignments("--vary", vary)] if command == "sweep" else []
+        arguments: list[Any] = [_assignments("--vary", vary)] if command == "sweep" else []
+        if optimum:
+            if optimum.resolve() == output.resolve():
+                raise InputError("--optimum: is also the output folder, where it would be replaced; give another by -o")
+            arguments.append(wolbfem.load(optimum))
         function = getattr(wolbfem, _FUNCTIONS.get(command, command))
         try:
             result = function(scenario, *arguments, model=model, output=output, **options)

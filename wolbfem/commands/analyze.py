@@ -25,6 +25,7 @@ from wolbfem.support.arrays import Array
 from wolbfem.support.parallel import WORLD, Comm, largest, least
 from wolbfem.support.stopping import Clock
 from wolbfem.wolbachia.model import Model, has_own
+from wolbfem.wolbachia.system import ModelSystem
 from wolbfem.wolbachia.theory.bubbles import bubble, cheapest_bubble
 from wolbfem.wolbachia.theory.kinetics import Kinetics
 from wolbfem.wolbachia.theory.uniform import mode_curvature
@@ -66,11 +67,13 @@ def _analysis(inputs: Inputs, clock: Clock) -> Result:
         facts |= _thresholds(*kinetics) | _bubbles(fields, *kinetics)
         if system.size > 1 or _varies(discretization):
             notes.add("Thresholds, speed and bubbles are those of the one-field model, with every field at its mean.")
-        if has_own(system.model, "form"):
+        if has_own(system.pde, "form"):
             notes.add("Thresholds, speed and bubbles follow from the model's reaction and D, not from its own form.")
     else:
         notes.add("Thresholds, speed and bubbles are defined only for a model of one field.")
-    if largest(fields.comm, even) > 0:
+    if discretization.controls:
+        notes.add("The model's other controls are taken as 0, and the curvature of the uniform release is left out.")
+    elif largest(fields.comm, even) > 0:
         facts |= _uniform(discretization, even, kinetics)
     else:
         notes.add("Give release.budget to get the curvature of the uniform release.")
@@ -85,10 +88,9 @@ def _even(fields: MeshFields) -> Array:
 
 def _varies(discretization: Discretization) -> bool:
     """Whether the model differs from place to place, or from time to time."""
-    run, used = (
-        discretization.fields.sets[0],
-        {"diffusion", *discretization.system.scale_parameters, *discretization.system.program("cost").symbols},
-    )
+    system, run = discretization.system, discretization.fields.sets[0]
+    assert isinstance(system, ModelSystem)
+    used = {"diffusion", *system.scale_parameters, *system.program("cost").symbols}
     return bool(run.modulation) or "t" in used or any(np.ndim(run.values.get(name, 0.0)) for name in used)
 
 

@@ -31,7 +31,7 @@ def control_facts(discretization: Discretization, dates: Dates, plan: Array, kno
         facts.setdefault("controls", {})[control.name] = known.get("controls", {}).get(control.name, {}) | own
     if (names := discretization.system.constraints) and "constraints" not in known:
         values = discretization.evaluator(discretization.fields.sets, discretization.schedule(dates)).constraints(plan)
-        facts["constraints"] = {n: {"value": v, "met": v <= 0} for n, v in zip(names, values.tolist(), strict=True)}
+        facts["constraints"] = {n: {"value": v} for n, v in zip(names, values.tolist(), strict=True)}
     return facts
 
 
@@ -48,7 +48,7 @@ def adjoint_maps(
     """Give the Lagrangian's derivative by each state, over the parameter sets or else at the middle values."""
     objective = replace(discretization, runs=discretization.fields.sets).objective(dates)
     if np.any(multipliers):
-        objective = objective.penalized(lambda values: (multipliers @ values, multipliers, 0 * multipliers))
+        objective = objective.penalized(lambda values: (float(multipliers @ values), multipliers, 0 * multipliers))
     adjoints = objective.adjoints(plan, frames).swapaxes(0, 1)
     return dict(zip(discretization.system.pde.states, adjoints, strict=True))
 

@@ -8,6 +8,7 @@ from typing import Any
 from pydantic import BaseModel
 
 from wolbfem.commands.input_files import digest
+from wolbfem.core.pde.pde import PDE
 from wolbfem.problem.source import Source
 from wolbfem.scenario.parameters import own_values
 from wolbfem.scenario.scenario import tables_of
@@ -15,7 +16,7 @@ from wolbfem.scenario.schema import Settings
 from wolbfem.scenario.section import canonical
 from wolbfem.wolbachia.equations import MODELS
 from wolbfem.wolbachia.legacy_fingerprint import legacy_fingerprint
-from wolbfem.wolbachia.model import Model, own_parameters
+from wolbfem.wolbachia.model import own_parameters
 from wolbfem.wolbachia.system import model_fingerprints
 
 _DIGITS = 9  # a value in other units differs in later ones
@@ -25,7 +26,7 @@ _MODEL, _LOG = "the model's parts", "release.log"
 _LEGACY_MODEL = "the model's equations"  # all that older fits hold of their model
 
 
-def conditions_of(settings: Settings, model: Model | None, source: Source, fitted: Collection[str]) -> dict[str, Any]:
+def conditions_of(settings: Settings, model: PDE | None, source: Source, fitted: Collection[str]) -> dict[str, Any]:
     """As JSON holds them. `fitted` are the parameters whose values in the scenario are not used."""
     given: dict[str, Any] = {f"domain.{key}": value for key, value in settings.domain if key not in _INCIDENTAL}
     given["the domain's size"] = float(f"{source.measure:.{_MEASURE_DIGITS}g}")

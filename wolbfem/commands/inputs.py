@@ -96,7 +96,7 @@ def checked_settings(scenario: Scenario, command: str, model: PDE | None) -> Set
         check_names(model)
         if command in _COMMANDS_OF_A_MODEL:
             raise InputError(f"model: {command} needs a wolbfem.Model, and {type(model).__name__} is a plain PDE")
-        if command == "optimize" and not model.controls:
+        if command in ("optimize", "Problem") and not model.controls:
             raise InputError("model: it has no `controls`, so there is nothing to optimise. It can be simulated.")
     if command == "budget" and own_controls(model):
         raise InputError("model: budget needs a model whose only control is the release. Optimise with release.price.")
@@ -214,8 +214,11 @@ def _parameter_sets(
 
 def _control_spec(name: str, section: ControlSection, earlier: EarlierControl | None) -> ControlSpec:
     lower = -math.inf if section.lower is None else section.lower
-    upper, budget = (math.inf if bound is None else bound for bound in (section.upper, section.budget))
-    return ControlSpec(name, lower, upper, earlier or section.value, float(budget), section.varies == "time")
+    upper = math.inf if section.upper is None else section.upper
+    budget = math.inf if section.budget is None else section.budget
+    return ControlSpec(
+        name, lower, upper, earlier or section.value, float(budget), section.varies == "time", section.on
+    )
 
 
 def _timing(

@@ -41,9 +41,8 @@ def least_budget(
         restart = place.restart(inputs)
         least = find_least_budget(inputs.hierarchy, settings.optimizer, target, clock, restart, inputs.notes)
         # The result reports the model's own objective.
-        own_system = system_of(
-            settings.model.kind, model, inputs.problem.source, (), False, inputs.problem.system.seasonal
-        )
+        is_seasonal = any(parameters.season for parameters in inputs.problem.parameter_sets)
+        own_system = system_of(settings.model.kind, model, inputs.problem.source, (), False, is_seasonal)
         discretization = replace(
             least.optimization.optimum.discretization, system=own_system, timing=inputs.problem.timing
         )

@@ -8,20 +8,20 @@ from wolbfem.commands.running import Folder, Output, run_command
 from wolbfem.core.mesh.gmsh.writer import write_msh
 from wolbfem.core.mesh.parallel_xdmf import write_xdmf
 from wolbfem.core.mesh.vtk.vtu import write_vtu
+from wolbfem.core.pde.pde import PDE
 from wolbfem.problem.accuracy import mesh_notes
 from wolbfem.results.folder import check_folder, require_room, shared_scratch
 from wolbfem.results.result import Result
 from wolbfem.scenario.scenario import Scenario
 from wolbfem.support.parallel import WORLD, Comm, on_root
 from wolbfem.support.stopping import Clock
-from wolbfem.wolbachia.model import Model
 
 # The most bytes that the three formats take together: for a node, for a cell's corner or tag, and for their headers.
 _NODE_BYTES, _CORNER_BYTES, _HEADER_BYTES = 90, 35, 2**16
 
 
 def mesh(
-    scenario: Scenario, output: Folder, *, model: Model | None = None, overwrite: bool = False, comm: Comm = WORLD
+    scenario: Scenario, output: Folder, *, model: PDE | None = None, overwrite: bool = False, comm: Comm = WORLD
 ) -> Result:
     """Write the mesh as mesh.msh, as mesh.vtu to look at, and as mesh.xdmf to load in parallel.
 

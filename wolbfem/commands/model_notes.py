@@ -20,7 +20,7 @@ _SEASON_SAMPLES = 2000  # over the horizon: daily, or nearly, for any campaign
 
 def model_notes(inputs: Inputs, fields: MeshFields, plan: Array) -> list[str]:
     system, timing, notes = inputs.problem.system, inputs.problem.timing, []
-    if isinstance(system.model, TwoCompartment):
+    if isinstance(system.pde, TwoCompartment):
         if not timing.duration and (fields.logged or largest(fields.comm, plan) > 0):
             notes.append(
                 "An instant release in the two-compartment model does not tend to the reduced model as fecundity "
@@ -32,11 +32,11 @@ def model_notes(inputs: Inputs, fields: MeshFields, plan: Array) -> list[str]:
                 "The mean infected share does not, and may rank plans differently."
             )
     sections = (inputs.settings.model, *inputs.settings.ensemble, inputs.settings.uncertainty)
-    if isinstance(system.model, Reduced) and any("fecundity" in section.model_fields_set for section in sections):
+    if isinstance(system.pde, Reduced) and any("fecundity" in section.model_fields_set for section in sections):
         notes.append("model.fecundity has no effect on the reduced model, which is the limit as it grows.")
     notes += _notes_on_patches(inputs, fields)
     for run in fields.sets:
-        if isinstance(system.model, Reduced):
+        if isinstance(system.pde, Reduced):
             notes += _notes_on_season(run, timing.horizon)
         if (kinetics := mean_kinetics(system, run, fields.nodes)) and kinetics[0].theta is None:
             notes.append(_not_bistable(run, is_built_in=inputs.model is None))

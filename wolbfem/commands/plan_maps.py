@@ -83,7 +83,7 @@ def _coefficients(inputs: Inputs, fields: MeshFields) -> dict[str, Array]:
     if fields.logged:
         coefficients["logged"] = total_density(fields.logged, len(ones))
     for name in ("diffusion", *own_parameters(inputs.model)):
-        if np.ndim(values.get(name)):
+        if np.ndim(values.get(name, 0.0)):
             coefficients[f"model.{name}"] = values[name]
     return coefficients
 

@@ -7,6 +7,7 @@ import numpy as np
 from wolbfem.commands.fit_conditions import conditions_of, notes_on_changes
 from wolbfem.core.inference.prior import PATCHES, Unknown
 from wolbfem.core.mesh.patchy import GaussianField
+from wolbfem.core.pde.pde import PDE
 from wolbfem.problem.source import Source
 from wolbfem.problem.uncertainty import Uncertainty, unknown_of
 from wolbfem.results.posterior import StoredPosterior, StoredUnknown, read_posterior
@@ -19,13 +20,13 @@ from wolbfem.support.arrays import Array
 from wolbfem.support.errors import InputError
 from wolbfem.support.log import Notes
 from wolbfem.support.parallel import Comm, from_root, largest, least
-from wolbfem.wolbachia.model import Model, own_parameters
+from wolbfem.wolbachia.model import own_parameters
 
 _OUTLINE_CELLS = 30  # across the mesh that only finds the domain's bounding box
 
 
 def open_uncertainty(
-    settings: Settings, model: Model | None, source: Source, comm: Comm, notes: Notes
+    settings: Settings, model: PDE | None, source: Source, comm: Comm, notes: Notes
 ) -> tuple[Uncertainty | None, dict[str, FieldSpec]]:
     """The distribution, and the middle values that take the place of those under [model]."""
     if folder := settings.uncertainty.fit:
@@ -48,7 +49,7 @@ def open_uncertainty(
 
 
 def as_stored(
-    uncertainty: Uncertainty, settings: Settings, model: Model | None, source: Source, warnings: list[str]
+    uncertainty: Uncertainty, settings: Settings, model: PDE | None, source: Source, warnings: list[str]
 ) -> StoredPosterior:
     """Of an uncertainty that has a posterior."""
     assert uncertainty.posterior is not None and uncertainty.fitted_front_length
@@ -71,7 +72,7 @@ def _replaced(uncertainty: Uncertainty) -> list[str]:
     return [unknown.name for unknown in uncertainty.unknowns if not unknown.is_factor]
 
 
-def _stated(settings: Settings, model: Model | None, source: Source, comm: Comm) -> Uncertainty:
+def _stated(settings: Settings, model: PDE | None, source: Source, comm: Comm) -> Uncertainty:
     section, spelling = settings.uncertainty, {canonical(name): name for name in own_parameters(model)}
     has_patches = any(isinstance(stated, Factor) and stated.length for stated in section.ranges.values())
     low, high = _bounding_box(source, settings.domain.mesh_size, comm) if has_patches else np.zeros((2, 3))
@@ -96,7 +97,7 @@ def _read_fit(folder: Path) -> StoredPosterior:
 
 
 def _fitted(
-    stored: StoredPosterior, settings: Settings, model: Model | None, source: Source, notes: Notes
+    stored: StoredPosterior, settings: Settings, model: PDE | None, source: Source, notes: Notes
 ) -> Uncertainty:
     unknowns, known = [], {*UncertaintySection.model_fields, *own_parameters(model)}
     for u in stored.unknowns:

@@ -12,6 +12,7 @@ from wolbfem.problem.hierarchy import Resolution
 from wolbfem.problem.mesh_fields import MeshFields
 from wolbfem.scenario.scenario import Scenario
 from wolbfem.support.arrays import Array
+from wolbfem.support.errors import InputError, suggestion
 from wolbfem.support.parallel import WORLD, Comm, largest
 
 # In density scales: the densest release that the steps are chosen for, with a cap and with nothing to go by.
@@ -19,35 +20,58 @@ _DENSEST, _USUAL_DENSITY = 100.0, 3.0
 
 
 class Problem:
-    """A plan is an array with a row for each date and a column for each node of this rank, or anything that
-    broadcasts to that; or a DOLFINx Function, or a list with one for each date. Derivatives are densities: a change
-    h of the plan changes J by `inner(gradient, h)`. Every method is collective.
+    """A scenario's J and its derivatives, on one mesh and one set of time steps.
+
+    A plan is an array with a column for each node of this rank. It has a row for each release date, and then one for
+    each piece of each control; `rows` tells which. Anything that broadcasts to that shape will do, and so will a
+    DOLFINx Function, or a list with one for each row. Derivatives are in each control's own L², over its support and
+    its time: a change h of the plan changes J by `inner(gradient, h)`. Every method is collective.
     """
 
     def __init__(self, scenario: Scenario, *, model: PDE | None = None, comm: Comm = WORLD) -> None:
-        checked_settings(scenario, "", model)
+        checked_settings(scenario, "Problem", model)
         self._discretization = discretization_for_arrays(open_inputs(scenario, model, comm, is_start=True))
         self._fields = self._discretization.fields
-        self._objective, self._feasible = self._discretization.objective(), self._fields.feasible()
+        self._objective, self._feasible = self._discretization.objective(), self._discretization.feasible()
         #: The nodes, with shape (3, nodes); and the length, area or volume that each stands for.
         self.x, self.mass = self._fields.nodes.x, self._fields.nodes.mass
+        #: The slice of a plan's rows that each control has, by its name. The release's name is "release".
+        self.rows = {control.name: control.block for control in self._feasible.controls}
+        #: The times at which each control's pieces begin, and then the horizon. The release has none.
+        self.edges = {control.name: control.edges for control in self._discretization.controls}
+
+    def given(self) -> Array:
+        """Give the plan that the scenario states, by `release.density` and each control's `value`."""
+        return np.array(self._discretization.given_plan())
 
     def value(self, plan: ArrayLike) -> float:
+        """Give J."""
         return self._objective.value(self._checked(plan))
 
     def gradient(self, plan: ArrayLike) -> tuple[float, Array]:
-        """J and its gradient."""
-        return self._objective.gradient(self._checked(plan))
+        """Give J and its gradient."""
+        value, density = self._objective.gradient(self._checked(plan))
+        return value, self._feasible.riesz(density)
 
     def hessian(self, plan: ArrayLike, change: ArrayLike) -> Array:
-        """The Hessian's action on a change."""
-        return self._objective.hessian(self._checked(plan), self._checked(change))
+        """Give the Hessian's action on a change."""
+        return self._feasible.riesz(self._objective.hessian(self._checked(plan), self._checked(change)))
+
+    def constraint(self, name: str, plan: ArrayLike) -> tuple[float, Array]:
+        """Give the value of one of the model's constraints, and its gradient."""
+        names, plan = self._discretization.system.constraints, self._checked(plan)
+        if name not in names:
+            raise InputError(f"constraint: the model has none called {name!r}; {suggestion(name, names)}")
+        factors = np.eye(len(names))[names.index(name)]
+        density = self._objective.constraint_gradient(plan, factors)
+        return float(factors @ self._objective.constraints(plan)), self._feasible.riesz(density)
 
     def project(self, plan: ArrayLike) -> Array:
-        """The nearest plan within the scenario's caps and budget."""
+        """Give the nearest plan within the scenario's bounds and budgets."""
         return self._feasible.project(self._checked(plan))
 
     def inner(self, a: ArrayLike, b: ArrayLike) -> float:
+        """Give the sum of the controls' L² products."""
         return self._feasible.inner(self._checked(a), self._checked(b))
 
     def _checked(self, plan: ArrayLike) -> Array:
@@ -55,14 +79,14 @@ class Problem:
 
 
 def discretization_for_arrays(inputs: Inputs) -> Discretization:
-    """The mesh and the step of `Problem`, which depend on no plan."""
+    """Give the mesh and the step of `Problem`, which depend on no plan."""
     discretization = inputs.hierarchy.discretization(Resolution(), expected_peak)
     settle_on(inputs.hierarchy, discretization, inputs.notes)
     return discretization
 
 
 def expected_peak(fields: MeshFields) -> Array:
-    """The densest release that the steps must resolve."""
+    """Give the densest release that the steps must resolve."""
     if fields.limits.max_density is not None:
         return np.minimum(fields.max_density, min(fields.first_density_bound(), _DENSEST * fields.density_scale))
     given = fields.given_plan().max(axis=0, initial=0.0)

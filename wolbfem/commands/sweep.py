@@ -4,7 +4,6 @@ import itertools
 import json
 import math
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 from mpi4py.util import pkl5
@@ -18,6 +17,7 @@ from wolbfem.commands.record import stated_objects, stated_scenario, versions
 from wolbfem.commands.running import Folder, Output, run_command
 from wolbfem.commands.simulate import run_simulation
 from wolbfem.commands.sweep_store import Point, SweepStore, table_row
+from wolbfem.core.pde.pde import PDE
 from wolbfem.planning.restart import Identity, Restart
 from wolbfem.problem.source import Source, open_source
 from wolbfem.results.maps import Maps
@@ -30,7 +30,7 @@ from wolbfem.support.log import Notes, log
 from wolbfem.support.parallel import WORLD, Comm, from_root, on_root
 from wolbfem.support.stopping import Clock
 from wolbfem.support.teams import Teams
-from wolbfem.wolbachia.model import Model, own_parameters
+from wolbfem.wolbachia.model import has_release, own_controls, own_parameters
 
 _MOST_DRAWN = 24  # points whose plans are kept, to be shown side by side
 _COMPARED_CELLS = 50  # across a mesh on which Python functions are compared, unless the scenario gives a size
@@ -41,7 +41,7 @@ def sweep(
     scenario: Scenario,
     values: Mapping[str, Any] | None = None,
     *,
-    model: Model | None = None,
+    model: PDE | None = None,
     output: Folder | None = None,
     overwrite: bool = False,
     resume: bool = False,
@@ -59,7 +59,7 @@ def sweep(
 
 
 def _sweep(
-    scenario: Scenario, lists: dict[str, list[Any]], model: Model | None, comm: Comm, clock: Clock, output: Output
+    scenario: Scenario, lists: dict[str, list[Any]], model: PDE | None, comm: Comm, clock: Clock, output: Output
 ) -> Result:
     if math.prod(map(len, lists.values())) > MAX_POINTS:
         raise InputError(f"sweep: has over {MAX_POINTS:,} combinations")
@@ -101,7 +101,7 @@ def _sweep(
             new_rows[number] = table_row(points[number], result.summary)
             notes[number] = result.summary["notes"]
             if number < _MOST_DRAWN and result._maps:
-                new_maps[number] = _to_draw(result._maps)
+                new_maps[number] = result._maps.overview()
             read.update(result._inputs)
             on_root(team, store.write_table)
             log.info("Finished %s: J = %.6g", points[number], result.objective)
@@ -126,6 +126,8 @@ def _sweep(
     summary["finished"] = len(table)
     summary["converged"] = len(table) == len(points) and all(row.get("converged", True) for row in table)
     summary["model"] = type(model).__name__ if model else settings.model.kind
+    if not has_release(model):
+        summary["has_release"] = False
     summary["notes"] = _merged_notes([(table_row(points[n], {}), notes[n]) for n in finished])
     for note in summary["notes"]:
         if not note.endswith(logged):  # it is from another team, or from before a resumption
@@ -154,16 +156,6 @@ def _swept_meshes(scenarios: list[Scenario], comm: Comm) -> list[str]:
     return [source.user_mesh.digest() for source in sources if source.user_mesh]
 
 
-def _to_draw(maps: Maps) -> Maps:
-    """The whole release and the last state."""
-    release, states = maps.release.sum(axis=0, keepdims=True), {"infected": maps.states["infected"][-1:].copy()}
-    expected = {"infected": maps.expected["infected"][-1:].copy()} if maps.expected else {}
-    if "release" in maps.expected:
-        expected["release"] = maps.expected["release"].sum(axis=0, keepdims=True)
-    bare = replace(maps, functions={}, switching=None, quadratic=None, expected=expected)
-    return replace(bare, dates=maps.dates[:1], release=release, times=maps.times[-1:], states=states)
-
-
 def _merged_notes(notes_by_point: list[tuple[Point, list[str]]]) -> list[str]:
     """Each note once, with the points that it is about unless those are all."""
     points_by_note: dict[str, list[str]] = {}
@@ -180,22 +172,28 @@ def _merged_notes(notes_by_point: list[tuple[Point, list[str]]]) -> list[str]:
     return merged
 
 
-def _varied(scenario: Scenario, point: Point, model: Model | None) -> Scenario:
+def _varied(scenario: Scenario, point: Point, model: PDE | None) -> Scenario:
     try:
         varied = scenario.replace({**point, "sweep": None})
-        checked_settings(varied, _command(varied), model)
+        checked_settings(varied, _command(varied, model), model)
     except InputError as error:
         raise InputError(*(f"sweep, at {dict(point)}: {problem}" for problem in error.problems)) from None
     return varied
 
 
-def _command(scenario: Scenario) -> str:
-    release = scenario.release
-    has_stock = release.budget is not None or release.budget_per_date
-    return "simulate" if (release.density or release.log) and not has_stock else "optimize"
+def _command(scenario: Scenario, model: PDE | None) -> str:
+    """Choose to simulate if the plan is given and nothing limits an optimiser, and otherwise to optimise."""
+    release, controls = scenario.release, scenario.control.values()
+    if has_release(model):
+        is_given = release.density or release.log or any(control.value is not None for control in controls)
+        is_limited = release.budget is not None or release.budget_per_date or release.price
+    else:
+        is_given = sum(control.value is not None for control in controls) == len(own_controls(model))
+        is_limited = any(control.model_fields_set & {"lower", "upper", "budget"} for control in controls)
+    return "simulate" if is_given and not is_limited else "optimize"
 
 
-def _run_point(scenario: Scenario, model: Model | None, team: Comm, clock: Clock) -> Result:
-    if _command(scenario) == "simulate":
+def _run_point(scenario: Scenario, model: PDE | None, team: Comm, clock: Clock) -> Result:
+    if _command(scenario, model) == "simulate":
         return run_simulation(open_inputs(scenario, model, team), clock)
     return run_optimization(open_inputs(scenario, model, team, is_start=True), clock, Restart())

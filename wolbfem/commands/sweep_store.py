@@ -27,12 +27,14 @@ _ROUNDED_COLUMNS = ("mosquitoes", "objective", "mean_infected", "fate", "chance"
 def table_row(point: Point, summary: Mapping[str, Any]) -> dict[str, Any]:
     row = {key: v if isinstance(v, int | float | str) else json.dumps(v, default=str) for key, v in point.items()}
     row |= {name: summary[name] for name in _COLUMNS if name in summary}
+    for group, figure in (("controls", "total"), ("constraints", "value"), ("constraints", "multiplier")):
+        row |= {f"{group}.{name}.{figure}": of[figure] for name, of in summary.get(group, {}).items() if figure in of}
     outlook = summary.get("outlook", {})
     row |= {name: outlook[name] for name in _OUTLOOK_COLUMNS if outlook.get(name) is not None}
     if rounded := summary.get("rounded_plan"):
         figures = rounded | {"chance": rounded.get("outlook", {}).get("chance")}
         row |= {f"rounded_{name}": figures[name] for name in _ROUNDED_COLUMNS if figures.get(name) is not None}
-    if outlook:
+    if "mean_infected" in outlook:
         shown = carried_out(summary)["outlook"]
         row |= {"expected": shown["mean_infected"], "expected_objective": shown["mean_objective"]}
     return row

@@ -2,24 +2,31 @@
 
 import time
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
+from wolbfem.commands.control_facts import control_facts
 from wolbfem.commands.inputs import Inputs, checked_settings, open_inputs
+from wolbfem.commands.optimum_errors import optimum_errors
 from wolbfem.commands.record import recorded
 from wolbfem.commands.running import Folder, Output, run_command
 from wolbfem.core.control.objective import Objective
 from wolbfem.core.mesh.nodes import Nodes
 from wolbfem.core.pde.lanczos import noise
+from wolbfem.core.pde.pde import PDE
 from wolbfem.problem.accuracy import accurate_resolution, densest, estimate_errors, settle_on
+from wolbfem.problem.discretization import Discretization
+from wolbfem.problem.hierarchy import Resolution
 from wolbfem.problem.mesh_fields import MeshFields
 from wolbfem.results.result import Result
+from wolbfem.results.stored import Tables
 from wolbfem.scenario.scenario import Scenario
 from wolbfem.support.arrays import Array
+from wolbfem.support.errors import InputError
 from wolbfem.support.log import stage
 from wolbfem.support.parallel import WORLD, Comm, largest
 from wolbfem.support.stopping import Clock
-from wolbfem.wolbachia.model import Model
 
 _SIZES = 0.1 / 2.0 ** np.arange(10)  # of the change, over the plan: from where the series holds, down to rounding
 _LEAST_RATES = (1.9, 2.9)  # exact derivatives give 2 and 3; a wrong one gives a whole order less
@@ -30,46 +37,63 @@ _TIMINGS = 3  # of which the least counts, since other work can only add to a ti
 
 def verify(
     scenario: Scenario,
+    optimum: Result | None = None,
     *,
-    model: Model | None = None,
+    model: PDE | None = None,
     output: Folder | None = None,
     overwrite: bool = False,
     comm: Comm = WORLD,
 ) -> Result:
-    """Taylor tests of the gradient and the Hessian, and estimates of the error in J."""
-    checked_settings(scenario, "verify", model)
+    """Test the gradient and the Hessian by Taylor's series, and estimate the errors in J.
+
+    With `optimum`, a result of `optimize`, also estimate the error and the order of each of its controls.
+    """
+    if optimum is not None and not (isinstance(optimum, Result) and optimum.summary["command"] == "optimize"):
+        raise InputError("optimum: expected a result of optimize; read a saved one with wolbfem.load")
+    checked_settings(scenario, "optimize" if optimum else "verify", model)
 
     def work(clock: Clock) -> Result:
-        return _verification(open_inputs(scenario, model, comm), clock)
+        if optimum is None:
+            return _verification(open_inputs(scenario, model, comm), clock, is_optimum=False)
+        sizes = {"domain.mesh_size": optimum.summary.get("mesh_size"), "time.step": optimum.summary["step"]}
+        on_its_level = scenario.replace({key: size for key, size in sizes.items() if size})
+        return _verification(open_inputs(on_its_level, model, comm, optimum, is_start=True), clock, is_optimum=True)
 
     return run_command("verify", work, comm, Output(output, overwrite))
 
 
-def _verification(inputs: Inputs, clock: Clock) -> Result:
+def _verification(inputs: Inputs, clock: Clock, is_optimum: bool) -> Result:
     hierarchy, source = inputs.hierarchy.at_middle_values(), inputs.problem.source
 
     def plan_on(fields: MeshFields) -> Array:
-        return fields.given_plan() if inputs.problem.given_densities else _plan_to_test(fields)
+        is_given = inputs.problem.given_densities or not inputs.problem.has_release
+        return fields.given_plan() if is_given else _release_to_test(fields)
 
     stage("Estimating the error")
     peak, can_coarsen = densest(plan_on), not (source.is_fixed or source.has_fixed_cells)
-    resolution = accurate_resolution(hierarchy, plan_on, peak, inputs.notes)
-    errors = estimate_errors(hierarchy, resolution, plan_on, peak, with_mesh=can_coarsen)
+    resolution = (
+        Resolution() if is_optimum else accurate_resolution(hierarchy, plan_on, peak, inputs.notes, _controls_to_test)
+    )
+    errors = estimate_errors(hierarchy, resolution, plan_on, peak, can_coarsen, _controls_to_test)
     discretization = hierarchy.discretization(resolution, peak)
     settle_on(hierarchy, discretization, inputs.notes)
 
     stage("Testing the derivatives")
     fields, objective = discretization.fields, discretization.objective()
-    plan, nodes = plan_on(fields), fields.nodes
-    rough = noise(nodes.ids * len(plan) + np.arange(len(plan))[:, None] + inputs.settings.optimizer.seed)
-    change = (1 + rough) * (plan + _LEAST_CHANGE * fields.sets[0].density_scale)
-    value, remainders = _taylor_remainders(objective, nodes, plan, change)
+    plan, nodes = discretization.whole_plan(plan_on(fields), _controls_to_test), fields.nodes
+    change = _change_to_test(discretization, plan, inputs.settings.optimizer.seed)
+    value, tested = objective.value(plan), objective
+    if discretization.system.constraints:  # their derivatives are tested in a sum with J
+        tested = objective.penalized(lambda values: (values.sum(), 1 + 0 * values, 0 * values))
+    level, remainders = _taylor_remainders(tested, nodes, plan, change)
     # Near p = 1, J is a square of small differences, and is rounded as they are.
-    noise_floor = _ROUNDING * max(abs(value), np.sqrt(abs(value * objective.value(0 * plan))))
+    nothing = discretization.whole_plan(0 * discretization.release_of(plan))
+    noise_floor = _ROUNDING * max(
+        abs(level), np.sqrt(abs(level * tested.value(nothing))), abs(tested.value(plan + _SIZES[0] * change))
+    )
     rates = [_rate(column, noise_floor) for column in zip(*remainders, strict=True)]
-    facts = {
+    facts: dict[str, Any] = {
         "objective": value,
-        "budget_used": nodes.integral(plan),
         "gradient_rate": rates[0],
         "hessian_rate": rates[1],
         "verified": all(rate is None or rate >= least for rate, least in zip(rates, _LEAST_RATES, strict=True)),
@@ -79,7 +103,13 @@ def _verification(inputs: Inputs, clock: Clock) -> Result:
     }
     sizes = _SIZES.tolist()
     rows = [{"size": size, "gradient": a, "hessian": b} for size, (a, b) in zip(sizes, remainders, strict=True)]
-    return recorded(inputs, fields, "verify", clock, facts, {"taylor": rows})
+    tables: Tables = {"taylor": rows}
+    facts |= control_facts(discretization, None, plan, {})
+    if inputs.problem.has_release:
+        facts["budget_used"] = nodes.integral(discretization.release_of(plan))
+    if is_optimum:
+        facts["control_errors"], tables["convergence"] = optimum_errors(inputs, discretization, plan, clock)
+    return recorded(inputs, fields, "verify", clock, facts, tables)
 
 
 def _taylor_remainders(
@@ -92,7 +122,7 @@ def _taylor_remainders(
 
 
 def _rate(remainders: Sequence[float], noise_floor: float) -> float | None:
-    """Between the two smallest sizes that stand clear of rounding. None if the remainder is rounding throughout."""
+    """Give the rate between the two smallest sizes that stand clear of rounding, or None if there are no such two."""
     clear = [remainder for remainder in remainders if remainder > noise_floor]
     return float(np.log2(clear[-2] / clear[-1])) if len(clear) > 1 else None
 
@@ -104,8 +134,27 @@ def _gradient_seconds(objective: Objective, plan: Array, comm: Comm) -> float:
     return largest(comm, time.perf_counter() - start)
 
 
-def _plan_to_test(fields: MeshFields) -> Array:
-    """The even spread, or with no stock one density scale everywhere."""
+def _controls_to_test(discretization: Discretization) -> Array:
+    """Give each control its value. One that has none is put midway between its bounds, if it has both."""
+    plan = discretization.given_plan()
+    for control, spec in zip(discretization.controls, discretization.control_specs, strict=True):
+        if spec.value is None and np.isfinite(control.extent):
+            plan[control.block] = sum(control.bounds) / 2
+    return plan[len(discretization.timing.dates) :]
+
+
+def _change_to_test(discretization: Discretization, plan: Array, seed: int) -> Array:
+    """Give a rough change of about each control's own size. It is positive, so it never meets a bound of 0."""
+    fields, sizes = discretization.fields, np.abs(plan)
+    discretization.release_of(sizes)[:] += _LEAST_CHANGE * fields.sets[0].density_scale
+    for control in discretization.controls:
+        least = _LEAST_CHANGE * largest(fields.comm, sizes[control.block]) or 1.0
+        sizes[control.block] = (sizes[control.block] + least) * (control.mass > 0)
+    return np.asarray((1 + noise(fields.nodes.ids * len(plan) + np.arange(len(plan))[:, None] + seed)) * sizes)
+
+
+def _release_to_test(fields: MeshFields) -> Array:
+    """Give the even spread, or with no stock one density scale everywhere."""
     limits = fields.limits
     if 0 < min(limits.budget, limits.date_caps.sum()) < np.inf:
         return fields.feasible().even()

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from wolbfem.core.pde.system import System
 from wolbfem.planning.outcome import FATES, Outcome, outcomes_of
 from wolbfem.problem.coefficients import scaled
 from wolbfem.problem.discretization import Dates, Discretization
 from wolbfem.support.arrays import Array
-from wolbfem.wolbachia.system import ModelSystem
 
 _LOSSES = (0.1, 0.2)  # of the released mosquitoes
 _EXCESSES = (0.1, 0.2)  # of wild ones: both are far smaller than what is usually not known
@@ -62,7 +62,7 @@ def with_fragility(discretization: Discretization, dates: Dates, plan: Array, na
     return own | facts
 
 
-def _feels_capacity(system: ModelSystem, own: Outcome, with_more: Sequence[Outcome]) -> bool:
+def _feels_capacity(system: System, own: Outcome, with_more: Sequence[Outcome]) -> bool:
     """The pointwise methods show whether they use it. Of a form, only the outcomes tell."""
     if any("capacity" in system.program(part).symbols for part in ("reaction", "release", "settled", "infected")):
         return True

@@ -79,8 +79,8 @@ def _measures(discretization: Discretization, plan: Array) -> _Measures:
     schedule = discretization.schedule()
     frames = sorted({schedule.frame_after(time) for time in np.linspace(0, schedule.timing.horizon, _NORM_FRAMES)})
     run = discretization.objective().simulate([plan], frames, lambda outputs: outputs**2 @ fields.nodes.mass)
-    norms, value = np.sqrt(reduced(fields.comm, run.observed[0].mean(axis=0))), run.objectives.mean()
-    return _Measures(np.append(norms[-1], value), np.append(norms.max(axis=0), abs(value)))
+    norms, cost = np.sqrt(reduced(fields.comm, run.observed[0].mean(axis=0))), run.objectives.mean()
+    return _Measures(np.append(norms[-1], cost), np.append(norms.max(axis=0), abs(cost)))
 
 
 def accurate_resolution(

@@ -1,6 +1,7 @@
 """A problem on one mesh, with one time step, for some runs."""
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
@@ -9,6 +10,7 @@ from mpi4py.util import pkl5
 import numpy as np
 
 from wolbfem.core.control.controls import Control, resampled
+from wolbfem.core.control.feasible import Feasible
 from wolbfem.core.control.reduced_functional import ReducedFunctional
 from wolbfem.core.control.risk import Risk
 from wolbfem.core.mesh.domain import Domain
@@ -57,6 +59,12 @@ class Discretization:
         assert evaluator
         each = zip(self.control_specs, self.fields.control_masses, self.schedule().control_rows, strict=True)
         return tuple(control_on(spec, evaluator, mass, rows, horizon, step) for spec, mass, rows in each)
+
+    def feasible(self, density_bound: float = math.inf, budget: float | None = None) -> Feasible:
+        """Give the allowed plans, with all their rows. The arguments are for a release, as in `MeshFields.feasible`."""
+        fields = self.fields
+        release = fields.feasible(density_bound, budget).controls if self.timing.dates else ()
+        return Feasible(fields.comm, fields.nodes.mass, (*release, *self.controls), fields.wild_cost)
 
     def whole_plan(self, release: Array, controls_on: ControlsOn | None = None) -> Array:
         """Add the rows of the other controls to those of a release. By default they have their given values."""
@@ -124,21 +132,30 @@ class Discretization:
         return ReducedFunctional(self.scheme, self.equation, runs, schedule, single_precision=single_precision)
 
 
+def carried(domain: Domain, control: Control, plan: Array) -> Callable[[Array], Array]:
+    """Give a control's rows as a function of position, which any rank can then call alone. Collective."""
+    with_support = domain.gather(np.vstack([control.mass > 0, plan[control.block]]))
+    mesh, with_support = pkl5.Intracomm(domain.comm).bcast((domain.gathered(), with_support))
+
+    def at(x: Array) -> Array:
+        inside, *rows = (interpolation(mesh, x) @ with_support.T).T  # the zeros off the support must not count
+        return np.asarray(np.array(rows) / np.where(inside > 0, inside, 1))
+
+    return at
+
+
 def carried_controls(origin: Discretization, plan: Array) -> ControlsOn:
     """Carry a plan's own controls to any mesh and steps, where they keep to their bounds.
 
     This is collective over the ranks of `origin`, and its result over those of the other discretisation.
     """
-    domain, comm = origin.fields.domain, origin.fields.comm
-    with_supports = [np.vstack([control.mass > 0, plan[control.block]]) for control in origin.controls]
-    mesh, blocks = pkl5.Intracomm(comm).bcast((domain.gathered(), [domain.gather(each) for each in with_supports]))
+    functions = [carried(origin.fields.domain, control, plan) for control in origin.controls]
 
     def on(other: Discretization) -> Array:
-        matrix, rows = interpolation(mesh, other.fields.nodes.x), [np.empty((0, len(other.fields.weight)))]
-        for control, block in zip(other.controls, blocks, strict=True):
-            inside, *values = (matrix @ block.T).T  # the zeros off the support must not count
-            values_here = resampled(np.array(values) / np.where(inside > 0, inside, 1), len(control.rows))
-            rows.append(np.clip(control.levelled(values_here), *control.bounds))
+        rows = [np.empty((0, len(other.fields.weight)))]
+        for control, at in zip(other.controls, functions, strict=True):
+            values = resampled(at(other.fields.nodes.x), len(control.rows))
+            rows.append(np.clip(control.levelled(values), *control.bounds))
         return np.vstack(rows)
 
     return on

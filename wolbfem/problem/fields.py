@@ -94,13 +94,21 @@ class Fields:
             cap[self.touching(by_cell == value)] = value
         return cap
 
-    def on_support(self, key: str, spec: FieldSpec, is_inside: Mask) -> Array:
-        """Give a control's field at the nodes of its support, and 0 elsewhere, where it need not be defined."""
+    def on_support(self, key: str, spec: FieldSpec, is_inside: Mask, cells: Mask | None, as_means: bool) -> Array:
+        """Give a control's field at the nodes of its support, which is made of `cells` unless it is a boundary.
+
+        Values by cell become means within the support. With `as_means`, so does a formula that may jump.
+        """
+        domain, values = self.domain, np.zeros(len(is_inside))
+        counted = np.ones(len(domain.cell_ids), dtype=bool) if cells is None else cells
         if isinstance(spec, Regions | DataFile) or self._is_cellwise(spec):
-            return self.at_nodes(key, spec, ANY_SIGN) * is_inside
-        values = np.zeros(len(is_inside))
-        values[is_inside] = self._at(key, spec, ANY_SIGN, self.domain.x[:, is_inside])
-        return values
+            means = domain.node_means(self.in_cells(key, spec, ANY_SIGN) * counted)
+        elif as_means and cells is not None and _has_jumps(spec):
+            means = self._means_around_nodes(key, spec, ANY_SIGN, cells)
+        else:
+            values[is_inside] = self._at(key, spec, ANY_SIGN, domain.x[:, is_inside])
+            return values
+        return np.divide(means, domain.node_means(counted.astype(float)), out=values, where=is_inside)
 
     def in_cells(self, key: str, spec: FieldSpec, allowed: Range) -> Array:
         if isinstance(spec, Regions):

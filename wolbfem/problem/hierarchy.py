@@ -134,6 +134,8 @@ class MeshHierarchy:
         scheme = make_scheme(fields, self._search_numerics if for_search else self.numerics, time_steps.step)
         discretization = Discretization(system, fields, runs, Mean(), timing, time_steps, scheme, self.problem.controls)
         discretization.schedule()  # refuses too many steps before any work
+        for control in discretization.controls:
+            control.check()
         if len(runs) == 1:
             return discretization
         is_mean = isinstance(self.problem.risk(1.0), Mean)

@@ -21,6 +21,7 @@ from wolbfem.core.pde.equation import LoggedMap, Run, values_at
 from wolbfem.core.pde.geometry import control_masses, mesh_values
 from wolbfem.core.pde.pointwise import evaluate
 from wolbfem.core.pde.split.diffusion import Diffusion, Propagator
+from wolbfem.core.pde.system import System
 from wolbfem.problem.coefficients import Coefficients, coefficients_of, steady_front_length, with_capacity
 from wolbfem.problem.definition import ControlProblem, ReleaseLimits
 from wolbfem.problem.fields import Fields
@@ -130,6 +131,7 @@ def evaluate_fields(problem: ControlProblem, domain: Domain, notes: Notes) -> Me
     ]
     if problem.barriers:
         weight = weight * quadrature_factors(domain, problem.barriers)
+    masses = tuple(control_masses(system, domain, name) for name in system.controls)  # first, to blame their keys
     shared_values = {**mesh_values(system, domain), WEIGHT: weight}
     runs = [replace(run, values={**run.values, **shared_values}) for run in runs]
     if problem.uncertainty:
@@ -175,11 +177,11 @@ def evaluate_fields(problem: ControlProblem, domain: Domain, notes: Notes) -> Me
         spreading,
         wild_cost,
         notes,
-        tuple(control_masses(system, domain, name) for name in system.controls),
+        masses,
     )
 
 
-def aggregated_fields(system: ModelSystem, fine: MeshFields, aggregation: Aggregation, horizon: float) -> MeshFields:
+def aggregated_fields(system: System, fine: MeshFields, aggregation: Aggregation, horizon: float) -> MeshFields:
     """On the aggregates of a mesh file. Collective over the fine mesh's ranks, each of which gets all of them."""
     nodes, restrict = Aggregates.of(aggregation, fine.nodes.dimension), aggregation.restrict
     distinct = {id(run.laplacian): run.laplacian for run in fine.sets}

@@ -11,6 +11,7 @@ from wolbfem.problem.definition import ControlProblem, ParameterSet
 from wolbfem.problem.mesh_fields import MeshFields
 from wolbfem.support.parallel import SELF
 from wolbfem.wolbachia.scales import front_length
+from wolbfem.wolbachia.system import ModelSystem
 
 # By dimension, in front lengths: sizes that give J to about 0.15%, and that still rank plans rightly in the search.
 _MESH_SIZES = {1: (1 / 12, 1 / 3), 2: (1 / 4, 0.6), 3: (1 / 2.5, 1.0)}
@@ -63,6 +64,7 @@ def _is_uniform(problem: ControlProblem, parameters: ParameterSet) -> bool:
 
 
 def _uniform_front_length(problem: ControlProblem, parameters: ParameterSet, changes: dict[str, float]) -> float:
+    assert isinstance(problem.system, ModelSystem)
     values = {name: value if isinstance(value, float) else 1.0 for name, value in parameters.values.items()}
     values |= {"capacity_curvature": 0.0, "x": 0.0, "y": 0.0, "z": 0.0, **changes}
     rate = scales_over(SELF, problem.system, values, parameters.season, problem.timing.horizon).rate

@@ -8,10 +8,10 @@ import numpy as np
 from wolbfem.core.inference.prior import Prior, Unknown
 from wolbfem.core.mesh.operator import Edges
 from wolbfem.core.pde.equation import Run
+from wolbfem.core.pde.system import System
 from wolbfem.problem.coefficients import scaled, with_capacity
 from wolbfem.scenario.uncertainty import SHARE_PARAMETERS, Factor, Interval
 from wolbfem.support.arrays import Array
-from wolbfem.wolbachia.system import ModelSystem
 
 
 def unknown_of(name: str, stated: Interval | Factor) -> Unknown:
@@ -38,7 +38,7 @@ class Uncertainty(Prior):
     def has_patches(self) -> bool:
         return bool(self.in_patches)
 
-    def with_middle_factors(self, system: ModelSystem, run: Run, x: Array) -> Run:
+    def with_middle_factors(self, system: System, run: Run, x: Array) -> Run:
         """Take the run of the fields under [model] to the middle one. A factor's middle is 1 until a fit moves it."""
         for unknown in self.unknowns:
             middle = self.middle[self.columns[unknown.name]]
@@ -48,7 +48,7 @@ class Uncertainty(Prior):
                 run = scaled(run, unknown.name, float(unknown.value(middle[0])))
         return run
 
-    def runs(self, system: ModelSystem, middle: Run, x: Array, draws: Array) -> list[Run]:
+    def runs(self, system: System, middle: Run, x: Array, draws: Array) -> list[Run]:
         """Make a run for each draw, from the run at the `middle` values on the nodes `x`. Collective."""
         middle_numbers = self.numbers(self.middle)
         runs = [self._with_numbers(middle, self.numbers(draw), middle_numbers, x) for draw in draws]
@@ -75,7 +75,7 @@ class Uncertainty(Prior):
         return run
 
 
-def _in_patches(system: ModelSystem, name: str, run: Run, factor: Array) -> Run:
+def _in_patches(system: System, name: str, run: Run, factor: Array) -> Run:
     """Give the run with a field multiplied by a nodal factor. Collective.
 
     In the diffusion operator, each edge takes the geometric mean of the factors at its ends.

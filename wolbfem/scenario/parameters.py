@@ -48,11 +48,15 @@ def foreign_keys(settings: Settings, parameters: Parameters) -> Iterator[Fault]:
     """Give the keys that mean nothing to a plain PDE, which has only its own parameters and controls."""
     own = set(map(canonical, parameters))
     hint = "it declares none in `parameters`"
-    tables = [("model", given_in(settings.model).keys()), ("uncertainty", settings.uncertainty.ranges.keys())]
+    tables = [("model", set(given_in(settings.model))), ("uncertainty", set(settings.uncertainty.ranges))]
     tables += [(f"ensemble[{n}]", given_in(table).keys() - {"name"}) for n, table in enumerate(settings.ensemble, 1)]
     for label, names in tables:
         for name in sorted(names - own):
             yield f"{label}.{name}", f"the PDE has no such parameter; {suggestion(name, own) if own else hint}"
+    for label, table in [("model", settings.model), *(("ensemble", table) for table in settings.ensemble)]:
+        for name in sorted(own & table.model_fields_set & {"kind", "season"}):
+            if not isinstance(getattr(table, name), float):
+                yield f"{label}.{name}", "a parameter of this name can only be a number; rename it in the PDE"
     keys = [f"{section}.{name}" for section in _OF_A_MODEL for name in given_in(getattr(settings, section))]
     for key in (*keys, *["uncertainty.fit"] * bool(settings.uncertainty.fit)):
         if key != "objective.since":
