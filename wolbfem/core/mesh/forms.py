@@ -16,6 +16,8 @@ import basix.ufl
 import cffi
 import dolfinx
 import ffcx
+import ffcx.codegeneration
+import ffcx.compiler
 import numpy as np
 import ufl
 from ufl.algorithms.check_arities import ArityMismatch
@@ -28,10 +30,11 @@ from wolbfem.support.parallel import SELF, shared_failure
 # No fused or reordered arithmetic: terms that cancel must give exact zeros, which keep a grid's matrix sparse.
 _FLAGS = ("-O3", "-g0", "-fno-math-errno", "-ffp-contract=off")
 _FFCX_OPTIONS: dict[str, Any] = {"scalar_type": np.float64}
+_VERSIONS = (ffcx.__version__, ufl.__version__, basix.__version__)
 
 
 def compiled(form: Any, mesh: Any) -> Any:
-    """`dolfinx.fem.form` for a form of any rank, optimised for this processor. Collective on the mesh's ranks.
+    """Compile a form for this processor, as `dolfinx.fem.form` does. Collective on the mesh's ranks.
 
     FFCx's own cache fails if it is read-only or damaged, or if a job was killed while it compiled. So each rank shows
     FFCx a private folder that already holds the compiled module.
@@ -44,8 +47,24 @@ def compiled(form: Any, mesh: Any) -> Any:
         return dolfinx.fem.form(form, dtype=np.float64, jit_options=jit_options)
 
 
+def generated_code(form: Any) -> str:
+    """Give the C code that FFCx generates for a form, with its header in place. Not collective."""
+    options = ffcx.get_options(_FFCX_OPTIONS)
+
+    def generate(folder: Path) -> Path:
+        with _blaming_ffcx():
+            files = ffcx.compiler.compile_ufl_objects([form], options=options)
+        source = files[1] if isinstance(files[1], str) else files[0][1]  # newer versions also give the suffixes
+        header = Path(ffcx.codegeneration.get_include_path(), "ufcx.h").read_text(encoding="utf-8")
+        (folder / "form.c").write_text(source.replace("#include <ufcx.h>", header), encoding="utf-8")
+        return folder / "form.c"
+
+    with cached_library("form-code", (form.signature(), sorted(options.items()), _VERSIONS), generate) as file:
+        return file.read_text(encoding="utf-8")
+
+
 def vertex_masses(mesh: Any) -> Array:
-    """For each cell, the integral of each vertex's hat function."""
+    """Integrate the hat function of each vertex of each cell over that cell."""
     element = basix.ufl.element("Lagrange", mesh.basix_cell(), 1, discontinuous=True)
     space = dolfinx.fem.functionspace(mesh, element)
     integrals = dolfinx.fem.assemble_vector(compiled(ufl.TestFunction(space) * ufl.dx, mesh)).array
@@ -53,8 +72,10 @@ def vertex_masses(mesh: Any) -> Array:
 
 
 def stiffness_matrix(space: Any, diffusion: Array, at_vertices: bool) -> Any:
-    """`diffusion` has a value for each cell. On a grid, quadrature at the vertices gives the 5- or 7-point stencil,
-    which is sparser and more accurate than the exact integral's, and keeps the maximum principle.
+    """Assemble the stiffness matrix for a `diffusion` that has a value for each cell.
+
+    On a grid, quadrature at the vertices gives the 5- or 7-point stencil, which is sparser and more accurate than
+    the exact integral's, and keeps the maximum principle.
     """
     mesh = space.mesh
     cellwise = dolfinx.fem.functionspace(mesh, ("DG", 0))
@@ -76,10 +97,10 @@ def stiffness_matrix(space: Any, diffusion: Array, at_vertices: bool) -> Any:
 
 @contextmanager
 def _ready_module(form: Any) -> Iterator[dict[str, Any]]:
-    """Gives the options with which FFCx finds the form compiled."""
+    """Give the options with which FFCx finds the form compiled."""
     if form.empty():
         raise SolverError("a form is empty: UFL drops an integral of 0, but keeps one of a Constant that is 0")
-    versions = (ffcx.__version__, ufl.__version__, basix.__version__, sysconfig.get_config_vars("SOABI", "CFLAGS"))
+    versions = (*_VERSIONS, sysconfig.get_config_vars("SOABI", "CFLAGS"))
     ffcx_options = sorted(ffcx.get_options(_FFCX_OPTIONS).items())
     for target in processor_flags():
         flags = [*_FLAGS, *target]
@@ -99,20 +120,27 @@ def _ready_module(form: Any) -> Iterator[dict[str, Any]]:
 
 def _compile(form: Any, flags: list[str], folder: Path) -> Path:
     options = _jit_options(folder, flags)
+    with _blaming_ffcx():
+        _, module, _ = dolfinx.jit.ffcx_jit(SELF, form, form_compiler_options=_FFCX_OPTIONS, jit_options=options)
+    return Path(module.__file__)
+
+
+@contextmanager
+def _blaming_ffcx() -> Iterator[None]:
+    """Turn FFCx's refusal of a form into an error of ours, and leave those of the C compiler and the disk alone."""
     handlers = list(logging.root.handlers)
     try:
-        _, module, _ = dolfinx.jit.ffcx_jit(SELF, form, form_compiler_options=_FFCX_OPTIONS, jit_options=options)
+        yield
     except (cffi.VerificationError, OSError):
         raise
     except (Exception, ArityMismatch) as error:  # in some versions of UFL the latter is no Exception
         raise SolverError(f"FFCx cannot compile a form: {error}") from error
     finally:
         logging.root.handlers = handlers  # FFCx replaces them, and puts them back only on success
-    return Path(module.__file__)
 
 
 def _mark_as_ready(module: Path) -> None:
-    """FFCx looks for the module's source and for a marker, but reads neither."""
+    """Make the source file and the marker that FFCx looks for beside a module. It reads neither."""
     name = module.name.partition(".")[0]
     module.with_name(f"{name}.c").touch()
     module.with_name(f"{name}.c.cached").touch()

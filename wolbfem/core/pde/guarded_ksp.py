@@ -19,7 +19,7 @@ def is_linear_option(name: str) -> bool:
 
 
 class GuardedKsp:
-    """Solves from and to arrays. Every method is collective.
+    """A KSP that solves from and to arrays. Every method is collective.
 
     Its PETSc vectors are made once: on several ranks, one that is dropped stays in memory until the next clean-up.
     """
@@ -32,7 +32,7 @@ class GuardedKsp:
         ksp.setOperators(matrix)
 
     def solve(self, load: Array) -> Array:
-        """The solution that the KSP reports."""
+        """Give the solution that the KSP reports."""
         self._load.array[:] = load
         try:
             self._ksp.solve(self._load, self._solution)
@@ -44,8 +44,14 @@ class GuardedKsp:
             raise SolverError(f"the linear solver failed: {reason_in_words(PETSc.KSP.ConvergedReason, reason)}")
         return np.array(self._solution.array_r)
 
+    def preconditioned(self, load: Array) -> Array:
+        """Apply the preconditioner alone."""
+        self._load.array_w[:] = load
+        self._ksp.getPC().apply(self._load, self._solution)
+        return np.array(self._solution.array_r)
+
     def corrected(self, solution: Array, load: Array, tolerance: float, mass: Array | float = 1.0) -> Array:
-        """With a user's options, the true residual is solved for in turn until it is within the relative `tolerance`.
+        """With a user's options, solve for the true residual in turn until it is within the relative `tolerance`.
 
         The residual is measured in the norm of 1/`mass`, in which it bounds the error in the norm of `mass`.
         """

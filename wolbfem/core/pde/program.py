@@ -64,15 +64,17 @@ class Program:
         self.results = [self._visit(expand_derivatives(ufl.as_ufl(e))) for e in expressions]
         self.lines: list[Line] = list(self._numbers)
         self.symbols = [line for line in self.lines if isinstance(line, str)]
+        self._plan()
 
     def __call__(self, values: Mapping[str, Any]) -> Array:
-        """One row for each expression, broadcast over the shapes of the values that are used."""
-        computed: list[Any] = []
-        for line in self.lines:
-            if isinstance(line, tuple):
-                computed.append(OPERATIONS[line[0]][0](*(computed[i] for i in line[1])))
-            else:
-                computed.append(values[line] if isinstance(line, str) else line)
+        """Give a row for each expression, broadcast over the shapes of the values that are used."""
+        computed: list[Any] = self.lines.copy()
+        for number, name in self._reads:
+            computed[number] = values[name]
+        for number, operation, operands, last_used in self._operations:
+            computed[number] = operation(*[computed[i] for i in operands])
+            for i in last_used:
+                computed[i] = None  # its memory is used again while it is still in the cache
         rows = [computed[i] for i in self.results]
         return np.array(rows if len(rows) == 1 else np.broadcast_arrays(*rows), dtype=float)
 
@@ -91,7 +93,18 @@ class Program:
         other.lines = [
             line if n not in known else known[n] if n in needed else 0.0 for n, line in enumerate(self.lines)
         ]
+        other._plan()
         return other
+
+    def _plan(self) -> None:
+        """List what a call must read and compute, and the lines that each operation is the last to use."""
+        self._reads = [(number, line) for number, line in enumerate(self.lines) if isinstance(line, str)]
+        operations = [(number, *line) for number, line in enumerate(self.lines) if isinstance(line, tuple)]
+        last_use = {i: number for number, _, operands in operations for i in operands if i not in self.results}
+        self._operations = [
+            (number, OPERATIONS[kind][0], operands, [i for i in operands if last_use.get(i) == number])
+            for number, kind, operands in operations
+        ]
 
     def _line(self, line: Line) -> int:
         return self._numbers.setdefault(line, len(self._numbers))

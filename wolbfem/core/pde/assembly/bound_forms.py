@@ -1,6 +1,5 @@
 """The DOLFINx functions that stand for a system's symbols, through which any run and stage reach one compiled form."""
 
-import functools
 from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
@@ -62,6 +61,7 @@ class BoundForms:
         self.symbols = {name: ufl.variable(numbers[place]) for name, (numbers, place) in self._places.items()}
         self.symbols |= self.variables
         self._zone_tags = parts.zone_tags(domain)
+        self._indicators: dict[tuple[str, str], Expr] = {}
         self.run: Run | None = None
 
     def form(self, terms: Iterable[Term], factor: Expr = 1, state: Expr = None, test: Expr = None) -> Form:
@@ -131,7 +131,9 @@ class BoundForms:
             if name == system.diffusion_parameter:
                 values[symbols[name]] = self.symbols[DIFFUSION_FACTOR] * self._diffusion
             else:
-                values[symbols[name]] = self.symbols[name] * self._indicator(name, term.kind)
+                if (name, term.kind) not in self._indicators:
+                    self._indicators[name, term.kind] = self._indicator(name, term.kind)
+                values[symbols[name]] = self.symbols[name] * self._indicators[name, term.kind]
         if symbols.mesh != mesh:
             for quantity in extract_type(term.integrand, classes.GeometricQuantity):
                 if ufl.domain.extract_unique_domain(quantity) == symbols.mesh:
@@ -139,7 +141,6 @@ class BoundForms:
         values[symbols.permeability] = _leading(self._permeability, symbols.permeability.ufl_shape)
         return ufl.replace(term.integrand, values)
 
-    @functools.cache  # noqa: B019  (it lives as long as its scheme)
     def _indicator(self, name: str, kind: str) -> Expr:
         """Give the factor that makes a control 0 outside its support, which its nodal values alone would not."""
         support, domain = self.system.supports.get(name), self.space.domain

@@ -119,13 +119,24 @@ class Interpolation:
         rows = (basis[point].ravel(), source.dofmap.list[cell].ravel(), starts)
         self._matrix = scipy.sparse.csr_array(rows, shape=(len(target_dofs), len(self._work.array)))
         self._matrix.eliminate_zeros()
+        # Between spaces of one degree, the entries only change their order.
+        is_same = np.array_equal(source.dofmap.list, target.dofmap.list)
+        self._only_reorders = not source.mesh.comm.allreduce(not is_same)
+        if self._only_reorders:
+            self._order = np.argsort(source_dofs)[target_dofs]
+            self._inverse_order = np.argsort(self._order)
 
     def __call__(self, field: Array) -> Array:
+        if self._only_reorders:
+            return field.take(self._order)
         self._work.array[self._source_dofs] = field
         self._work.scatter_forward()
         return np.asarray(self._matrix @ self._work.array)
 
     def transposed(self, derivative: Array) -> Array:
+        """Apply the transpose of the interpolation to a derivative."""
+        if self._only_reorders:
+            return derivative.take(self._inverse_order)
         self._work.array[:] = derivative @ self._matrix
         self._work.scatter_reverse(dolfinx.la.InsertMode.add)
         return np.asarray(self._work.array[self._source_dofs])

@@ -1,7 +1,8 @@
 """The equation of one implicit stage, with its Jacobian and the derivatives that the adjoints need."""
 
 import functools
-from collections.abc import Collection, Mapping
+import itertools
+from collections.abc import Collection, Hashable, Mapping
 from typing import Any
 
 from mpi4py import MPI  # noqa: F401  (loads libmpi for DOLFINx)
@@ -26,29 +27,37 @@ class StageEquation:
 
     In the rows of dofs that are held at a boundary value g, R is m·(Y − g) instead, with the mass matrix's diagonal m.
     Each term is evaluated in the cheapest way that gives the same numbers: at the dofs if it is pointwise, as a matrix
-    if it is linear and constant, and else by assembly. Fields have the shape (states, dofs), and inputs are nodal.
-    Every method is collective.
+    if it is linear and constant, once for a stage if it is free of the state, and else by assembly. Fields have the
+    shape (states, dofs), and inputs are nodal. Every method is collective.
     """
 
     def __init__(self, forms: BoundForms) -> None:
         self.forms, self.space, self._system = forms, forms.space, forms.system
         system, space, terms, symbols = forms.system, forms.space, forms.system.form, forms.symbols
-        self.matrix, self.is_linear = space.mass.duplicate(), system.is_linear
+        self.is_linear = system.is_linear
         self._multiplier = dolfinx.fem.Function(space.functions)
         self._run: Run | None = None
         self._values: dict[str, Any] = {}  # of the stage, at the dofs
         self._assembled_for: tuple[Any, ...] = ()
+        self._stage_load: Array | None = None
 
         # A form's D is that of the cells, so a term that holds D has no one value at a dof.
         is_nodal = space.takes_pointwise(system) and system.diffusion_parameter not in system.program("step").symbols
         self._pointwise_jacobian = PointwiseJacobian(space) if is_nodal else None
         linear, implicit_length = [*terms.diffusion, *terms.linear], symbols[THETA] * symbols[LENGTH]
-        general = forms.form([*terms.general, *(() if is_nodal else terms.pointwise)], implicit_length)
+        assembled = [*terms.general, *(() if is_nodal else terms.pointwise)]
+        holds_state = [not system.symbols.used_in(term.integrand).isdisjoint(system.states) for term in assembled]
+        general = forms.form(itertools.compress(assembled, holds_state), implicit_length)
+        loads = forms.form(itertools.compress(assembled, np.logical_not(holds_state)), implicit_length)
         if not is_nodal:
             general += forms.form(system.impulse_terms, -symbols[THETA] * symbols[IMPULSE_SHARE] * symbols[IMPULSE])
         self._linear = LinearTerms(space, forms.form(linear), forms.variables[STATE]) if linear else None
         self._general = None if general.empty() else GeneralTerms(space, general, forms.variables[STATE])
-        self._general_form, self._assembled_form = general, general + forms.form(linear, implicit_length)
+        self._loads = None if loads.empty() else Vector(loads, forms.variables[STATE])
+        self._general_form = general + loads
+        self._assembled_form = self._general_form + forms.form(linear, implicit_length)
+        self._assembles_inputs = bool(self._general or self._loads)
+        self.matrix = self._general.matrix if self._general else space.mass.duplicate()
 
     def bind(self, run: Run, stage_values: Mapping[str, float], inputs: Mapping[str, Array]) -> None:
         """Set the run, the `STEP_SYMBOLS` and `THETA`, and the inputs, for the calls that follow."""
@@ -57,20 +66,30 @@ class StageEquation:
             self._load(run)
         self._step_name = "step" if IMPULSE in inputs else "rates step"
         self.forms.assign(stage_values)
-        if self._general:
+        if self._assembles_inputs:
             self.forms.assign({IMPULSE: 0.0, **inputs})
+        self._stage_load = None
         self._values = dict(stage_values) | {name: self.space.from_nodes(field) for name, field in inputs.items()}
+
+    @property
+    def jacobian_key(self) -> Hashable:
+        """Give all that the Jacobian depends on if the equation is linear, and else None."""
+        return (self._run, f"{self._values[THETA] * self._values[LENGTH]:.14g}") if self.is_linear else None
 
     def residual(self, y: Array, start: Array) -> Array:
         """Give R(y), for the stage from `start`."""
         residual = self.space.times_mass(y - start)
+        if self._loads:
+            if self._stage_load is None:
+                self._stage_load = self.space.view(self._loads.assembled())
+            residual += self._stage_load
         if self._linear:
             residual += self._values[THETA] * self._values[LENGTH] * self._linear.values(y)
         if self._general:
             self.forms.assign({STATE: y})
             residual += self._general.values()
         if self._system.boundary_masks:
-            residual = self.free * residual + self._fixed_mass * y
+            residual[self._fixed] = self._fixed_mass[self._fixed] * y[self._fixed]
         with np.errstate(all="ignore"):  # the line search steps back from a state at which they are not finite
             for name, weights in self._pointwise_parts():
                 residual += weights * self._pointwise(name, self._values, y)
@@ -79,7 +98,7 @@ class StageEquation:
     def assemble_jacobian(self, y: Array, is_adjoint: bool = False) -> None:
         """Put ∂R/∂Y or its transpose into `matrix`. That of a linear equation is kept while the stages are alike."""
         theta, matrix = self._values[THETA], self.matrix
-        purpose = (self._run, f"{theta * self._values[LENGTH]:.14g}", is_adjoint)
+        purpose = (self.jacobian_key, is_adjoint)
         if self.is_linear and purpose == self._assembled_for:
             return
         self._assembled_for = purpose
@@ -92,7 +111,7 @@ class StageEquation:
             self._pointwise_jacobian.add(matrix, is_adjoint, -theta * self.space.lumped_mass * rows)
         if self._general:
             self.forms.assign({STATE: y})
-            self._general.add_jacobian(matrix, is_adjoint)
+            self._general.add_jacobian(is_adjoint)
         matrix.assemble()
         if self._system.boundary_masks:
             free = self.space.as_petsc(self.free)
@@ -106,7 +125,7 @@ class StageEquation:
         for name, weights in self._pointwise_parts() if changes else ():
             jacobian = self._pointwise(name, self._values, y, names).reshape(len(y), len(names), -1)
             change += weights * (jacobian * at_dofs).sum(axis=1)
-        if self._general and changes:
+        if self._assembles_inputs and changes:
             self.forms.assign({STATE: y})
             self.forms.assign({IMPULSE: 0.0, **changes}, as_changes=True)
             change += self.free * self.space.view(self._general_change.assembled())
@@ -134,7 +153,7 @@ class StageEquation:
                     derivatives[STATE][states.index(symbol)] += row
                 else:
                     derivatives[symbol] = derivatives.get(symbol, 0.0) + space.from_nodes.transposed(row)
-        if self._general or not {STATE, *self.forms.inputs}.issuperset(by):  # the linear terms hold no input
+        if self._assembles_inputs or not {STATE, *self.forms.inputs}.issuperset(by):  # the linear terms hold no input
             self.forms.assign({STATE: y})
             space.assign(self._multiplier, self.free * multiplier)
             if change is not None:
@@ -148,9 +167,10 @@ class StageEquation:
         is_fixed = self._pointwise("is fixed", {}, np.zeros((self.space.states, self.space.size)))
         #: 0 for the dofs that are held at a boundary value, and else 1.
         self.free = 1 - is_fixed
+        self._fixed = np.nonzero(is_fixed)
         self._fixed_mass = is_fixed * self.space.view(self.space.mass.getDiagonal().array_r)
         if self._linear:
-            self._linear.expire()
+            self._linear.assemble()
 
     def _pointwise_parts(self) -> list[tuple[str, Array]]:
         """Give the system's expressions that R holds at the dofs, each with its factor. A step is 0 at a fixed dof."""

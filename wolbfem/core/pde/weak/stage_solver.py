@@ -10,7 +10,6 @@ import numpy as np
 from wolbfem.core.pde.assembly.bound_forms import THETA
 from wolbfem.core.pde.equation import Run
 from wolbfem.core.pde.stepper import STATE, Derivatives, Inputs
-from wolbfem.core.pde.weak.krylov import Krylov
 from wolbfem.core.pde.weak.newton import Newton
 from wolbfem.core.pde.weak.stage_equation import StageEquation
 from wolbfem.core.pde.weak.stages import Stage
@@ -19,6 +18,7 @@ from wolbfem.support.arrays import Array
 _SHARED_LENGTHS = 1.5  # stages whose implicit parts are within this factor share a preconditioner
 _KEPT_SOLVERS = 6  # of different lengths: enough for an impulse, the rough step after it, and the usual one
 _DERIVATIVE_SLACK = 1e3  # on the tolerance: in a Taylor test a derivative's error is multiplied by the small change
+_LOOSEST_DERIVATIVE_TOLERANCE = 1e-5  # a descent needs about so many digits of the gradient
 
 
 class StageSolver:
@@ -39,6 +39,7 @@ class StageSolver:
         self._stage, self._tolerance = stage, tolerance
 
     def advance(self, z: Array) -> Array:
+        """Give the state after the stage."""
         theta, guess = self._stage.theta, z
         implicit_length = theta * self._stage.step.length
         if self._latest and self._stage.follows_smoothly:
@@ -50,26 +51,26 @@ class StageSolver:
         return z + (y - z) / theta
 
     def tangent(self, pair: Array, changes: Inputs) -> Array:
+        """Give the state after the stage, and its change with that of the state before and of the inputs."""
         (z, z_change), equation = pair, self.equation
         after = self.advance(z)
         y = self._between(z, after)
         load = equation.free * self._space.times_mass(z_change) - equation.change(y, changes)
-        equation.assemble_jacobian(y)
-        y_change = self._solve(self._newton().linear, load)
+        y_change = self._solve(y, load)
         return np.array([after, z_change + (y_change - z_change) / self._stage.theta])
 
     def adjoint(self, z: Array, after: Array, q: Array, by: Sequence[str]) -> tuple[Array, Derivatives]:
         """Give the adjoint before the stage, and the derivatives by those of `by` that the equation holds."""
         y = self._between(z, after)
-        multiplier = self._multiplier(y, q / self._stage.theta)
+        multiplier = self._solve(y, q / self._stage.theta, is_adjoint=True)
         return self._earlier(q, multiplier), self.equation.gradient(y, -multiplier, by)
 
     def second_adjoint(self, pair: Array, after: Array, changes: Inputs, q: Array) -> tuple[Array, Derivatives]:
         """Give the adjoint and its change before the stage, and the change of the derivatives by the inputs."""
         (y, y_change), theta = self._between(pair, after), self._stage.theta
-        multiplier = self._multiplier(y, q[0] / theta)
+        multiplier = self._solve(y, q[0] / theta, is_adjoint=True)
         by = self.equation.gradient(y, -multiplier, (STATE, *changes), {STATE: y_change, **changes})
-        multiplier_change = self._solve(self._newton().adjoint, q[1] / theta + by.pop(STATE))
+        multiplier_change = self._solve(None, q[1] / theta + by.pop(STATE), is_adjoint=True)
         for name, derivative in self.equation.gradient(y, -multiplier_change, tuple(changes)).items():
             by[name] = by.get(name, 0.0) + derivative
         return np.array([self._earlier(q[0], multiplier), self._earlier(q[1], multiplier_change)]), by
@@ -77,15 +78,12 @@ class StageSolver:
     def _between(self, z: Array, after: Array) -> Array:
         return z + self._stage.theta * (after - z)
 
-    def _multiplier(self, y: Array, load: Array) -> Array:
-        self.equation.assemble_jacobian(y, is_adjoint=True)
-        return self._solve(self._newton().adjoint, load)
-
     def _earlier(self, q: Array, multiplier: Array) -> Array:
         return (1 - 1 / self._stage.theta) * q + self._space.times_mass(self.equation.free * multiplier)
 
-    def _solve(self, krylov: Krylov, load: Array) -> Array:
-        return self._space.view(krylov.solve(load.T.ravel(), _DERIVATIVE_SLACK * self._tolerance))
+    def _solve(self, y: Array | None, load: Array, is_adjoint: bool = False) -> Array:
+        tolerance = min(_DERIVATIVE_SLACK * self._tolerance, _LOOSEST_DERIVATIVE_TOLERANCE)
+        return self._newton().solve_linearized(y, load, tolerance, is_adjoint)
 
     def _newton(self) -> Newton:
         key = round(math.log(self._stage.theta * self._stage.step.nominal, _SHARED_LENGTHS))
