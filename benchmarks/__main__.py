@@ -9,6 +9,8 @@ from pathlib import Path
 # Each part, and the option that gives its input, if it needs one.
 PARTS = {
     "adjoint_peer": None,
+    "own_forms": None,
+    "heat_control": None,
     "nlp_peers": None,
     "costs": None,
     "scaling": None,

@@ -1,6 +1,6 @@
-"""One objective and gradient, against dolfinx-adjoint.
+"""The peer dolfinx-adjoint, and J and its gradient for the built-in models on grids against it.
 
-The peer gets the same mesh and the same vertex quadrature, Crank-Nicolson with Newton's method, forms compiled for
+The peer gets the same mesh and the same vertex quadrature, Crank–Nicolson with Newton's method, forms compiled for
 this processor, and the fastest of several solver settings. Its control is the initial state, which spares it G⁻¹.
 """
 
@@ -9,53 +9,72 @@ import os
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from mpi4py import MPI
+from mpi4py import MPI  # noqa: F401  (loads libmpi for DOLFINx)
 
 import basix
 import dolfinx
 import numpy as np
 import ufl
 
-from benchmarks.common import HUMPS, Row, fewest_steps, forward_case, g_inverse, hump, seconds, seconds_of_each
+from benchmarks.common import HUMPS, Row, g_inverse, hump
+from benchmarks.contest import HORIZON, Case, Peer, Work, ours, ratios, tuned
 
-_JIT = {"cffi_extra_compile_args": ["-O3", os.environ.get("WOLBFEM_CFLAGS", "-march=native")]}
-_SOLVERS = {
-    "CG, Jacobi": {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-6},
-    "CG, ICC": {"ksp_type": "cg", "pc_type": "icc", "ksp_rtol": 1e-6},
-    "Cholesky": {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_ordering_type": "nd"},
+#: From the state, the test function and the measures dx and ds, to terms that the reduced model's form gains.
+Terms = Callable[[Any, Any, Any, Any], Any]
+JIT = {"cffi_extra_compile_args": ["-O3", os.environ.get("WOLBFEM_CFLAGS", "-march=native")]}
+_SYMMETRIC = {
+    "CG, Jacobi": {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-4},
+    "CG, ICC": {"ksp_type": "cg", "pc_type": "icc", "ksp_rtol": 1e-4},
 }
-_UNSYMMETRIC_SOLVERS = {
-    "BiCGStab, ILU": {"ksp_type": "bcgs", "pc_type": "ilu", "ksp_rtol": 1e-6},
-    "LU": {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_ordering_type": "nd"},
-}
+_CHOLESKY = {"Cholesky": {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_ordering_type": "nd"}}
 _REFERENCE_STEPS = 2000  # where no spectral solver gives J, the split scheme with so many steps does
-_REPEATS = {2: 15, 3: 3}  # by dimension
+_REPEATS = {2: 7, 3: 2}  # by dimension
 _FECUNDITY = 100.0
 _TWO = {"model.kind": "two-compartment", "model.fecundity": _FECUNDITY, "release.duration": 1}
 
 
-@functools.cache
-def _mesh(dimension: int) -> tuple[Any, Any]:
-    create = dolfinx.mesh.create_rectangle if dimension == 2 else dolfinx.mesh.create_box
-    cell = dolfinx.mesh.CellType.quadrilateral if dimension == 2 else dolfinx.mesh.CellType.hexahedron
-    mesh = create(MPI.COMM_SELF, [[0.0] * dimension, [30.0] * dimension], [HUMPS[dimension][2]] * dimension, cell)
-    corners = basix.geometry(mesh.basix_cell())
-    rule = {"quadrature_points": corners, "quadrature_weights": np.full(len(corners), 1 / len(corners))}
-    return mesh, ufl.dx(mesh, metadata={"quadrature_rule": "custom", **rule})
+def unsymmetric(dimension: int) -> dict[str, dict[str, Any]]:
+    """Give the peer's settings for a Jacobian that is not symmetric. The factors of LU are made once, and kept."""
+    krylov, kept = (
+        {"ksp_type": "bcgs", "ksp_rtol": 1e-4},
+        {"snes_lag_preconditioner": -2, "ksp_reuse_preconditioner": 1},
+    )
+    settings = {"BiCGStab, ILU": krylov | {"pc_type": "ilu"}}
+    if dimension == 3:
+        return settings | {"BiCGStab, Jacobi": krylov | {"pc_type": "jacobi"}}
+    fuller = krylov | {"pc_type": "ilu", "pc_factor_levels": 3}
+    return settings | {"BiCGStab, ILU(3)": fuller, "GMRES, LU": krylov | kept | {"ksp_type": "gmres", "pc_type": "lu"}}
+
+
+def vertex_rule(mesh: Any) -> Any:
+    """Give the measure dx whose quadrature points are the vertices."""
+    corners, volume = basix.geometry(mesh.basix_cell()), basix.cell.volume(mesh.basix_cell())
+    rule = {"quadrature_points": corners, "quadrature_weights": np.full(len(corners), volume / len(corners))}
+    return ufl.dx(mesh, metadata={"quadrature_rule": "custom", **rule})
+
+
+def fresh_tape() -> Any:
+    """Start a new tape, and give the peer's module."""
+    import dolfinx_adjoint
+    import pyadjoint
+
+    pyadjoint.set_working_tape(pyadjoint.Tape())
+    return dolfinx_adjoint
 
 
 def _taped(
     y: Any, control: Any, residuals: list[tuple[Callable[[Any, Any], Any], int]], cost: Any, solver: dict[str, Any]
-) -> tuple[float, Callable[[], object]]:
-    """Runs each residual for its number of steps. Returns J, and the replay of objective and gradient."""
+) -> tuple[float, Work]:
+    """Run each residual for its number of steps. Give J, and the replay of objective and gradient."""
     import dolfinx_adjoint
     import pyadjoint
 
     earlier, problems = dolfinx_adjoint.Function(y.function_space), []
-    newton = {"snes_rtol": 1e-5, "snes_linesearch_type": "none", "snes_error_if_not_converged": True}
+    newton = {"snes_rtol": 1e-4, "snes_linesearch_type": "none", "snes_error_if_not_converged": True}
+    linear = {name: value for name, value in solver.items() if not name.startswith("snes_")}
     for residual, steps in residuals:
         form = residual(earlier, ufl.TestFunction(y.function_space))
-        options = {"petsc_options": solver | newton, "adjoint_petsc_options": solver, "jit_options": _JIT}
+        options = {"petsc_options": solver | newton, "adjoint_petsc_options": linear, "jit_options": JIT}
         problem = dolfinx_adjoint.NonlinearProblem(form, y, **options)
         for _ in range(steps):
             dolfinx_adjoint.assign(y, earlier)
@@ -71,35 +90,36 @@ def _taped(
     return float(value), replay
 
 
-def _fresh_tape() -> Any:
-    import dolfinx_adjoint
-    import pyadjoint
+def reduced(case: Case, terms: Terms | None = None) -> Peer:
+    """Set the peer up for the reduced model, with any further terms."""
+    mesh, dx = case.mesh, vertex_rule(case.mesh)
+    space = dolfinx.fem.functionspace(mesh, ("Lagrange", 1))
 
-    pyadjoint.set_working_tape(pyadjoint.Tape())
-    return dolfinx_adjoint
+    def form(p: Any, v: Any) -> Any:
+        reaction = 0.324 * p * (1 - p) * (p - 13 / 36) / (0.9 * p * p - p + 1)
+        built_in = (ufl.inner(ufl.grad(p), ufl.grad(v)) - reaction * v) * dx
+        return built_in + terms(p, v, dx, ufl.ds(mesh, degree=2)) if terms else built_in
+
+    def run(steps: int, solver: dict[str, Any]) -> tuple[float, Work]:
+        peer, half_step = fresh_tape(), dolfinx.fem.Constant(mesh, HORIZON / steps / 2)
+        start, p = peer.Function(space), peer.Function(space)
+        start.x.array[:] = g_inverse(hump(case.dimension, space.tabulate_dof_coordinates().T))
+        peer.assign(start, p)
+
+        def residual(earlier: Any, v: Any) -> Any:
+            return (p - earlier) * v * dx + form(p, half_step * v) + form(earlier, half_step * v)
+
+        return _taped(p, start, [(residual, steps)], (1 - p) ** 2 / 2 * dx, solver)
+
+    return run
 
 
-def _reduced(dimension: int, steps: int, solver: dict[str, Any]) -> tuple[float, Callable[[], object]]:
-    peer, (mesh, dx) = _fresh_tape(), _mesh(dimension)
-    space, dt = dolfinx.fem.functionspace(mesh, ("Lagrange", 1)), dolfinx.fem.Constant(mesh, 40.0 / steps)
-    start, p = peer.Function(space), peer.Function(space)
-    start.x.array[:] = g_inverse(hump(dimension, space.tabulate_dof_coordinates().T))
-    peer.assign(start, p)
+def _two_compartment(mesh: Any, steps: int, solver: dict[str, Any]) -> tuple[float, Work]:
+    """Run the two-compartment model, with a quarter of the steps for the release.
 
-    def rate(q: Any, v: Any) -> Any:
-        return 0.324 * q * (1 - q) * (q - 13 / 36) / (0.9 * q * q - q + 1) * v - ufl.inner(ufl.grad(q), ufl.grad(v))
-
-    def residual(earlier: Any, v: Any) -> Any:
-        return ((p - earlier) * v - dt / 2 * (rate(p, v) + rate(earlier, v))) * dx
-
-    return _taped(p, start, [(residual, steps)], (1 - p) ** 2 / 2 * dx, solver)
-
-
-def _two_compartment(steps: int, solver: dict[str, Any]) -> tuple[float, Callable[[], object]]:
-    """A quarter of the steps go to the release. Crank-Nicolson does not damp the fast mode, so each phase ends with a
-    short backward Euler step.
+    Crank–Nicolson does not damp the fast mode, so each phase ends with a short backward Euler step.
     """
-    peer, (mesh, dx) = _fresh_tape(), _mesh(2)
+    peer, dx = fresh_tape(), vertex_rule(mesh)
     u, n = (peer.Function(dolfinx.fem.functionspace(mesh, ("Lagrange", 1, *shape))) for shape in ((), [(2,)]))
     u.x.array[:] = hump(2, u.function_space.tabulate_dof_coordinates().T)
     n.x.array[1::2] = 0.06 * (1 - 0.27 / _FECUNDITY)
@@ -126,39 +146,30 @@ def _two_compartment(steps: int, solver: dict[str, Any]) -> tuple[float, Callabl
     return _taped(n, u, phases, (n[1] ** 2 + ufl.max_value(target - n[0], 0) ** 2) / 2 * dx, solver)
 
 
-def _compare(
-    work: str, changes: dict[str, Any], dimension: int, theirs: Callable[..., Any], solvers: dict[str, Any]
-) -> Iterator[Row]:
-    """A row for each scheme."""
-    reference = HUMPS[dimension][3]
-    if changes:
-        problem, plan = forward_case(dimension, _REFERENCE_STEPS, changes)
-        reference = problem.value(plan)
-    their_steps, their_error = fewest_steps(lambda steps: theirs(steps, next(iter(solvers.values())))[0], reference)
-    name = min(solvers, key=lambda name: seconds(theirs(their_steps, solvers[name])[1], 2))
-    replay = theirs(their_steps, solvers[name])[1]
-    for scheme in ("split", "weak"):
-        gradient, nodes, detail = _ours(dimension, {**changes, "solver.scheme": scheme}, reference)
-        time, their_time = seconds_of_each([gradient, replay], _REPEATS[dimension])
-        title = f"{work}, {nodes:,} nodes, {scheme} scheme, against dolfinx-adjoint"
-        peer = f"{their_time:.2f} s ({their_steps} steps, {their_error:.3%}; {name})"
-        yield title, f"{their_time / time:,.1f}×", f"{time * 1e3:.1f} ms ({detail}) against {peer}"
+def _on_a_grid(dimension: int, changes: dict[str, Any]) -> Case:
+    shape, cells = "rectangle" if dimension == 2 else "box", HUMPS[dimension][2]
+    return Case(dimension, {"shape": shape, "size": [30] * dimension, "mesh_size": 30 / cells}, changes=changes)
 
 
-def _ours(dimension: int, changes: dict[str, Any], reference: float) -> tuple[Callable[[], object], int, str]:
-    def value(steps: int) -> float:
-        problem, plan = forward_case(dimension, steps, changes)
-        return problem.value(plan)
-
-    steps, error = fewest_steps(value, reference)
-    problem, plan = forward_case(dimension, steps, changes)
-    taken = problem._objective.schedule.step_count
-    return functools.partial(problem.gradient, plan), len(plan), f"{taken} steps, error {error:.3%}"
+def _compare(work: str, case: Case, reference: float, peer: Peer, solvers: dict[str, Any]) -> Iterator[Row]:
+    """Give a row for each scheme."""
+    title = f"{work}, {case.nodes:,} nodes, {{}} scheme, against dolfinx-adjoint"
+    own = {title.format(scheme): ours(case, reference, scheme) for scheme in ("split", "weak")}
+    yield from ratios(own, [tuned(peer, solvers, reference)], _REPEATS[case.dimension])
 
 
-def rows(dimensions: tuple[int, ...] = (2, 3)) -> Iterator[Row]:
-    for dimension in dimensions:
-        solvers = {name: options for name, options in _SOLVERS.items() if dimension == 2 or "CG" in name}
-        theirs = functools.partial(_reduced, dimension)
-        yield from _compare(f"objective and gradient, {dimension}D", {}, dimension, theirs, solvers)
-    yield from _compare("the same for two compartments, 2D", _TWO, 2, _two_compartment, _UNSYMMETRIC_SOLVERS)
+def one_state(dimension: int) -> Iterator[Row]:
+    case, solvers = _on_a_grid(dimension, {}), _SYMMETRIC | (_CHOLESKY if dimension == 2 else {})
+    yield from _compare(f"J and gradient, {dimension}D", case, HUMPS[dimension][3], reduced(case), solvers)
+
+
+def two_states() -> Iterator[Row]:
+    case = _on_a_grid(2, _TWO)
+    peer, reference = functools.partial(_two_compartment, case.mesh), case.value(_REFERENCE_STEPS, "split")
+    yield from _compare("the same for two compartments, 2D", case, reference, peer, unsymmetric(2))
+
+
+def rows() -> Iterator[Row]:
+    yield from one_state(2)
+    yield from one_state(3)
+    yield from two_states()

@@ -86,14 +86,16 @@ def seconds(work: Callable[[], object], repeats: int = 5) -> float:
     return seconds_of_each([work], repeats)[0]
 
 
-def seconds_of_each(works: list[Callable[[], object]], repeats: int = 21) -> list[float]:
+def seconds_of_each(
+    works: list[Callable[[], object]], repeats: int = 21, clock: Callable[[], float] = time.perf_counter
+) -> list[float]:
     """The least of several warm runs. They take turns, so that a slow spell of the machine falls on all alike."""
     times = np.empty((1 + repeats, len(works)))
     for repeat, number in np.ndindex(*times.shape):
         WORLD.barrier()
-        start = time.perf_counter()
+        start = clock()
         works[number]()
-        times[repeat, number] = largest(WORLD, time.perf_counter() - start)
+        times[repeat, number] = largest(WORLD, clock() - start)
     return list(times[1:].min(axis=0))
 
 

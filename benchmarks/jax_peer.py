@@ -7,15 +7,15 @@ which spares it G⁻¹.
 """
 
 import functools
-import os
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 import wolbfem
-from benchmarks.common import Row, banded_release, fewest_steps, g_inverse, in_new_job, seconds_of_each, town_scenario
+from benchmarks.common import Row, banded_release, fewest_steps, g_inverse, in_new_job, town_scenario
+from benchmarks.contest import KEEPING_MEMORY, Contender, keep_to_one_core, ratios
 from wolbfem.problem.coefficients import scaled
 from wolbfem.support.arrays import Array
 
@@ -27,18 +27,6 @@ _CAPACITIES, _DIFFUSIONS = (
     np.geomspace(1 / 1.5, 1.5, _DRAWS),
     np.geomspace(0.5, 2, _DRAWS)[np.arange(_DRAWS) * 7 % _DRAWS],
 )
-# By default glibc maps and unmaps the peer's large buffers at each call. That slows the peer, and since the unmapping
-# goes on after the call has returned, also whatever is timed next.
-_KEEPING_MEMORY = {"MALLOC_MMAP_MAX_": "0", "MALLOC_ARENA_MAX": "1", "MALLOC_TRIM_THRESHOLD_": str(2**40)}
-
-
-class Contender(NamedTuple):
-    work: Callable[[], Any]
-    steps: int
-    error: float
-
-    def described(self, seconds: float) -> str:
-        return f"{seconds * 1e3:,.0f} ms ({self.steps} steps, error {self.error:.3%})"
 
 
 def _peer(town: str) -> Callable[[int, bool, bool], Callable[[], Any]]:
@@ -118,11 +106,12 @@ def _theirs(town: str, with_draws: bool) -> list[Contender]:
     converged = peer(_CONVERGED_STEPS, with_draws, True)()
     steps, error = fewest_steps(lambda steps: peer(steps, with_draws, True)(), converged, counts)
     kinds = [True] if with_draws else [True, False]  # the stored stages of all draws would not fit in memory
-    return [Contender(peer(steps, with_draws, recomputes), steps, error) for recomputes in kinds]
+    names = {True: "recomputed stages", False: "stored stages"}
+    return [Contender(peer(steps, with_draws, recomputes), steps, error, names[recomputes]) for recomputes in kinds]
 
 
 def measure(town: str, with_draws: bool) -> list[Row]:
-    os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})  # one core for each side
+    keep_to_one_core()
     work = f"J and gradient for each of {_DRAWS} draws" if with_draws else "J and gradient on the town"
     ours = {
         f"{work}, against JAX": _ours(town, with_draws, lattice=True, single_precision=False),
@@ -130,15 +119,9 @@ def measure(town: str, with_draws: bool) -> list[Row]:
     }
     if with_draws:
         ours["the same, on the lattice in single precision"] = _ours(town, True, lattice=True, single_precision=True)
-    theirs = _theirs(town, with_draws)
-    times = seconds_of_each([contender.work for contender in (*ours.values(), *theirs)], 3 if with_draws else 21)
-    their_time = min(times[len(ours) :])
-    return [
-        (title, f"{their_time / time:.1f}×", f"{contender.described(time)} against {theirs[0].described(their_time)}")
-        for (title, contender), time in zip(ours.items(), times, strict=False)
-    ]
+    return list(ratios(ours, _theirs(town, with_draws), 3 if with_draws else 21))
 
 
 def rows(town: str) -> Iterator[Row]:
     for with_draws in (False, True):
-        yield from in_new_job(measure, 1, str(town), with_draws, variables=_KEEPING_MEMORY)
+        yield from in_new_job(measure, 1, str(town), with_draws, variables=KEEPING_MEMORY)

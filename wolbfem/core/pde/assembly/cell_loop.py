@@ -101,6 +101,7 @@ class CellMatrix:
         self.matrix.setType("aij")
         self.matrix.setPreallocationCOO(*(to_global.getIndices()[local] for local in pattern.tocoo().coords))
         self.matrix.setLGMap(to_global, to_global)
+        self.matrix.setValuesCOO(self.entries)
 
     def add(self, loops: list[CellLoop]) -> None:
         """Add the forms of these loops to the matrix."""

@@ -1,0 +1,70 @@
+"""The peer FEAX, finite elements in JAX, for the reduced model with the diffusion 1 + p².
+
+It gets the same mesh and vertex quadrature, and Crank–Nicolson with Newton's method under `lax.scan`. J and its
+gradient are compiled as one function. The control is the initial state, which spares it G⁻¹.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from benchmarks.common import g_inverse, hump
+from benchmarks.contest import HORIZON, Case, Peer, Work
+from wolbfem.core.mesh.domain import geometry_dofmap
+
+# Its Krylov methods are free of matrices. Its direct solver on a CPU is SciPy's, which is several times slower.
+SOLVERS = {"FEAX, BiCGStab": {"solver": "bicgstab"}, "FEAX, GMRES": {"solver": "gmres", "restart": 20}}
+_NEWTON_TOLERANCE, _LINEAR_TOLERANCE = 1e-4, 1e-4
+
+
+def crowded(case: Case) -> Peer:
+    """Set the peer up for a case on triangles or tetrahedra."""
+    import feax
+    import jax
+    import jax.numpy as jnp
+
+    def reaction(p: Any) -> Any:
+        return 0.324 * p * (1 - p) * (p - 13 / 36) / (0.9 * p * p - p + 1)
+
+    def cell_residual(p: Any, _: Any, gradients: Any, volume: Any, tested: Any, earlier: Any, step: Any) -> Any:
+        def rate(q: Any) -> Any:
+            flux = jnp.mean(1 + q * q) * (q @ gradients[0])
+            return volume.sum() / len(q) * reaction(q) - tested[0, :, 0] @ flux
+
+        return volume.sum() / len(p) * (p - earlier) - step / 2 * (rate(p) + rate(earlier))
+
+    class Step(feax.Problem):  # type: ignore[misc]
+        def get_universal_kernel(self) -> Any:
+            return cell_residual
+
+    points, cells, dimension = case.mesh.geometry.x, np.array(geometry_dofmap(case.mesh)), case.dimension
+    volumes = np.linalg.det(points[cells[:, 1:], :dimension] - points[cells[:, :1], :dimension])
+    cells[volumes < 0, :2] = cells[volumes < 0, 1::-1]  # FEAX needs one orientation
+    masses = np.bincount(cells.ravel(), np.repeat(abs(volumes), dimension + 1)) / (6, 24)[dimension - 2]
+    kind = ("TRI3", "TET4")[dimension - 2]
+    problem = Step(feax.Mesh(jnp.array(points[:, :dimension]), jnp.array(cells), kind), 1, dimension, kind)
+    no_walls, structure = feax.DirichletBCConfig([]).create_bc(problem), feax.TracedStructure.from_problem(problem)
+    start = jnp.array(g_inverse(hump(dimension, points.T)))
+
+    def peer(steps: int, setting: dict[str, Any]) -> tuple[float, Work]:
+        solve = feax.create_solver(
+            problem,
+            no_walls,
+            feax.KrylovSolverOptions(tol=_LINEAR_TOLERANCE, atol=0.0, **setting),
+            newton_options=feax.NewtonOptions(tol=0.0, rel_tol=_NEWTON_TOLERANCE),
+            symmetric_elimination=False,  # else the adjoint takes the Jacobian for symmetric
+            traced_structure=structure,
+            return_solution=False,
+        )
+
+        def objective(p: Any, structure: Any) -> Any:
+            def step(earlier: Any, _: None) -> tuple[Any, None]:
+                given = feax.TracedParams(volume_vars=(earlier, jnp.full(len(cells), HORIZON / steps)))
+                return solve(given, earlier, traced_structure=structure), None
+
+            return masses @ (1 - jax.lax.scan(step, p, length=steps)[0]) ** 2 / 2
+
+        both = jax.jit(jax.value_and_grad(objective))
+        return float(jax.jit(objective)(start, structure)), lambda: jax.block_until_ready(both(start, structure))
+
+    return peer

@@ -1,0 +1,89 @@
+"""J and its gradient for forms of a user's own, on unstructured meshes: against peers, and as the mesh grows."""
+
+import resource
+import time
+from collections.abc import Iterator
+from typing import Any
+
+import ufl
+
+import wolbfem
+from benchmarks import adjoint_peer, feax_peer
+from benchmarks.common import Row, in_new_job, seconds_of_each
+from benchmarks.contest import KEEPING_MEMORY, Case, keep_to_one_core, ours, ratios, tuned
+
+_DOMAINS = {2: {"shape": "disk", "size": 25, "mesh_size": 0.37}, 3: {"shape": "ball", "size": 20, "mesh_size": 1.1}}
+_REPEATS = {2: 5, 3: 2}  # by dimension
+_CONVERGED_STEPS = {"split": 400, "weak": 40}  # each leaves under a twentieth of the error that is allowed
+_SMALL_RADIUS, _SMALL_MESH_SIZE, _SCALING_STEPS = 15.0, 1.1, 5
+
+
+def wind_and_open_side(p: Any, v: Any, dx: Any, ds: Any) -> Any:
+    return 0.1 * p.dx(0) * v * dx + 0.05 * p * v * ds
+
+
+def crowding(p: Any, v: Any, dx: Any, ds: Any) -> Any:
+    """Give the term that makes the diffusion 1 + p²."""
+    return p**2 * ufl.dot(ufl.grad(p), ufl.grad(v)) * dx
+
+
+class WithTerms(wolbfem.Reduced):
+    def __init__(self, terms: adjoint_peer.Terms) -> None:
+        self._terms = terms
+
+    def form(self, y: Any, v: Any, c: Any) -> Any:
+        return super().form(y, v, c) + self._terms(y[0], v[0], ufl.dx, ufl.ds)
+
+
+def windy(dimension: int) -> list[Row]:
+    """Compare a form that the split scheme takes with dolfinx-adjoint."""
+    case = Case(dimension, _DOMAINS[dimension], WithTerms(wind_and_open_side))
+    reference = case.value(_CONVERGED_STEPS["split"], "split")
+    peer = tuned(adjoint_peer.reduced(case, wind_and_open_side), adjoint_peer.unsymmetric(dimension), reference)
+    title = f"wind and a Robin side, {dimension}D, {case.nodes:,} nodes, against dolfinx-adjoint"
+    return list(ratios({title: ours(case, reference)}, [peer], _REPEATS[dimension]))
+
+
+def crowded(dimension: int) -> list[Row]:
+    """Compare a form that stays nonlinear with both peers."""
+    keep_to_one_core()
+    case = Case(dimension, _DOMAINS[dimension], WithTerms(crowding))
+    reference = case.value(_CONVERGED_STEPS["weak"])
+    first = tuned(adjoint_peer.reduced(case, crowding), adjoint_peer.unsymmetric(dimension), reference)
+    # Both peers solve the same equations, and so need the same steps.
+    second = tuned(feax_peer.crowded(case), feax_peer.SOLVERS, reference, first.steps)
+    own = {
+        f"diffusion 1 + p², {dimension}D, {case.nodes:,} nodes, against the faster peer": ours(case, reference),
+        "the same with the search's rough tolerances": ours(case, reference, is_rough=True),
+    }
+    return list(ratios(own, [first, second], _REPEATS[dimension]))
+
+
+def cost_on_a_ball(radius: float, mesh_size: float) -> tuple[int, float, int]:
+    """Give the nodes, the seconds for J and its gradient, and the job's peak memory."""
+    case = Case(3, {"shape": "ball", "size": radius, "mesh_size": mesh_size}, WithTerms(crowding))
+    objective, plan = case.objective(_SCALING_STEPS)
+    (seconds,) = seconds_of_each([lambda: objective.gradient(plan)], 2, time.process_time)
+    return case.nodes, seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
+
+
+def growth() -> Iterator[Row]:
+    """Take ten times the nodes, in a larger ball and on a finer mesh."""
+    factor = 10 ** (1 / 3) * 1.04  # a small ball has a larger share of its nodes on its wall
+    nodes, seconds, memory = in_new_job(cost_on_a_ball, 1, _SMALL_RADIUS, _SMALL_MESH_SIZE)
+    for name, radius, mesh_size in (("a larger ball", factor, 1.0), ("a finer mesh", 1.0, 1 / factor)):
+        more_nodes, longer, larger = in_new_job(cost_on_a_ball, 1, radius * _SMALL_RADIUS, mesh_size * _SMALL_MESH_SIZE)
+        tenfold = 10 * nodes / more_nodes
+        yield (
+            f"diffusion 1 + p², 3D, for ten times the nodes on {name}",
+            f"{tenfold * longer / seconds:.1f}× the time, {tenfold * larger / memory:.1f}× the memory",
+            f"{nodes:,} to {more_nodes:,} nodes: {seconds:.2f} to {longer:.2f} s, "
+            f"{memory / 1e9:.2f} to {larger / 1e9:.2f} GB",
+        )
+
+
+def rows() -> Iterator[Row]:
+    for comparison in (windy, crowded):
+        for dimension in (2, 3):
+            yield from in_new_job(comparison, 1, dimension, variables=KEEPING_MEMORY)
+    yield from growth()
