@@ -130,7 +130,7 @@ def test_checkpoints_give_the_stored_derivatives():
 def test_two_ranks_agree_with_one():
     code = """
 import sys
-sys.path.insert(0, str(ROOT / "tests/solve/weak"))
+sys.path.insert(0, str(ROOT / "tests/core/pde/weak"))
 from test_adjoints import *
 
 def numbers(given, model, comm):

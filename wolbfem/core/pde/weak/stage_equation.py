@@ -62,10 +62,10 @@ class StageEquation:
     def bind(self, run: Run, stage_values: Mapping[str, float], inputs: Mapping[str, Array]) -> None:
         """Set the run, the `STEP_SYMBOLS` and `THETA`, and the inputs, for the calls that follow."""
         self.forms.load(run)
+        self.forms.assign(stage_values)
         if run is not self._run:
             self._load(run)
         self._step_name = "step" if IMPULSE in inputs else "rates step"
-        self.forms.assign(stage_values)
         if self._assembles_inputs:
             self.forms.assign({IMPULSE: 0.0, **inputs})
         self._stage_load = None
