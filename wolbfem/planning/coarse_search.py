@@ -25,6 +25,7 @@ from wolbfem.scenario.schema import OptimizerSection
 from wolbfem.support.arrays import Array, Indices
 from wolbfem.support.log import log, stage
 from wolbfem.support.parallel import Comm, from_root, shared_failure
+from wolbfem.support.petsc import SEARCH_STAGE, logged
 from wolbfem.support.stopping import Clock
 from wolbfem.wolbachia.starts.patches import Patches, SearchSpace
 from wolbfem.wolbachia.starts.proposals import PatchProposals, more_can_harm
@@ -99,6 +100,7 @@ class CoarseSearch:
         """Work out on one rank what steers collective calls, since the copies of the mesh need not round alike."""
         return from_root(self.comm, work)
 
+    @logged(SEARCH_STAGE)
     def run(self, given: Sequence[Array], restart: Restart, feasible: Feasible | None = None) -> tuple[Pool, bool]:
         """Search, and give the plans found and whether it ran to its end. `feasible` may have another budget."""
         options, nodes, budget = self._options, self.fields.nodes, feasible.budget if feasible else None

@@ -27,6 +27,7 @@ from wolbfem.scenario.schema import OptimizerSection
 from wolbfem.support.arrays import TINY, Array
 from wolbfem.support.log import progress
 from wolbfem.support.parallel import total
+from wolbfem.support.petsc import FINISH_STAGE, logged
 from wolbfem.support.stopping import Clock
 
 ObjectiveOn = Callable[..., ReducedFunctional]  # from dates, and an anchor if they are to move
@@ -97,6 +98,7 @@ class Finisher:
     def discretization(self) -> Discretization:
         return self.hierarchy.discretization(self.resolution, self._peak)
 
+    @logged(FINISH_STAGE)
     def finish(self, plans: Sequence[Array], dates: tuple[float, ...], budget: float | None = None) -> Optimum:
         """Descend to a local minimum from the best of `plans`. A `budget` takes the place of the problem's own."""
         if self.is_adding_draws:

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from mpi4py.util import pkl5
@@ -18,6 +18,7 @@ from wolbfem.core.mesh.interpolation import interpolation
 from wolbfem.core.pde.batch import Scheme
 from wolbfem.core.pde.equation import Equation, Run
 from wolbfem.core.pde.schedule import Anchor, Schedule, TimeSteps, Timing, build_schedule
+from wolbfem.core.pde.split.form_operator import LinearTerms
 from wolbfem.core.pde.split.scheme import SplitScheme
 from wolbfem.core.pde.system import System
 from wolbfem.core.pde.weak.scheme import WeakScheme
@@ -161,10 +162,13 @@ def carried_controls(origin: Discretization, plan: Array) -> ControlsOn:
     return on
 
 
-def make_scheme(fields: MeshFields, numerics: Numerics, step: float) -> Scheme:
+def make_scheme(
+    fields: MeshFields, numerics: Numerics, step: float, terms: Mapping[Run, Sequence[LinearTerms]] | None = None
+) -> Scheme:
+    """Make the scheme that `numerics` names. On nodes without cells, the runs' assembled `terms` must be given."""
     options, memory = numerics.petsc_options, numerics.memory_limit
     forms = fields.forms(numerics.degree) if isinstance(fields.nodes, Domain) else None
     if numerics.scheme == "weak":
         assert forms
         return WeakScheme(forms, options, memory)
-    return SplitScheme(fields.comm, step, numerics.diffusion_method, options, memory, forms)
+    return SplitScheme(fields.comm, step, numerics.diffusion_method, options, memory, forms, terms)

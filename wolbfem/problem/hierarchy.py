@@ -1,7 +1,8 @@
 """A problem at any resolution: its meshes, from the search's coarse one to the finest, each made once."""
 
 import copy
-from collections.abc import Callable, Iterator
+import functools
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
@@ -11,7 +12,11 @@ import numpy as np
 from wolbfem.core.control.risk import Mean
 from wolbfem.core.inference.prior import OPTIMIZER_STREAM
 from wolbfem.core.mesh.aggregation import aggregate
+from wolbfem.core.mesh.nodes import Aggregates
+from wolbfem.core.pde.equation import Run
 from wolbfem.core.pde.schedule import count_steps
+from wolbfem.core.pde.split.form_operator import LinearTerms
+from wolbfem.core.pde.split.scheme import SplitScheme
 from wolbfem.problem.coefficients import Coefficients, coefficients_of
 from wolbfem.problem.definition import ControlProblem, Numerics
 from wolbfem.problem.discretization import Discretization, make_scheme
@@ -131,7 +136,8 @@ class MeshHierarchy:
         if None in timing.pieces:  # fixed here, so that a draw which needs shorter steps still takes the same plan
             steps = count_steps(timing.horizon, time_steps.step)
             timing = replace(timing, pieces=tuple(count or steps for count in timing.pieces))
-        scheme = make_scheme(fields, self._search_numerics if for_search else self.numerics, time_steps.step)
+        terms = self._aggregated_terms(fields, runs, draws)
+        scheme = make_scheme(fields, self._search_numerics if for_search else self.numerics, time_steps.step, terms)
         discretization = Discretization(system, fields, runs, Mean(), timing, time_steps, scheme, self.problem.controls)
         discretization.schedule()  # refuses too many steps before any work
         for control in discretization.controls:
@@ -169,6 +175,22 @@ class MeshHierarchy:
         """Frees the other meshes."""
         for key in [key for key, other in self._fields.items() if other is not fields]:
             del self._fields[key]
+
+    def _aggregated_terms(
+        self, fields: MeshFields, runs: Sequence[Run], draws: Array | None
+    ) -> dict[Run, list[LinearTerms]] | None:
+        """Give the terms of runs on aggregates, which have no cells, from those of the same runs on the fine mesh."""
+        system, nodes, terms = self.problem.system, fields.nodes, {}
+        if not (isinstance(nodes, Aggregates) and system.has_form_operator):
+            return None
+        fine = self.fields()
+        scheme = make_scheme(fine, self._search_numerics, self.problem.timing.horizon)
+        assert isinstance(scheme, SplitScheme)
+        for number, run in enumerate(runs if system.operator_parameters else runs[:1]):
+            on_fine = fine.sets[number] if draws is None else self.drawn_runs(fine, draws[number : number + 1])[0]
+            coarsened = functools.partial(nodes.aggregation.coarse_terms, on_fine.laplacian)
+            terms[run] = [LinearTerms(*coarsened(*each)) for each in scheme.linear_terms(system, on_fine)]
+        return terms
 
     def _evaluate(self, comm: Comm, mesh_size: float, coarsening: float) -> MeshFields:
         notes = Notes(quiet=True)  # only those of the mesh that is settled on reach the user

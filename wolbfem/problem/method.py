@@ -94,7 +94,7 @@ def _obstacle(hierarchy: MeshHierarchy, is_fit: bool) -> str | None:
             return f"the fit needs derivatives by {unknown.name}, which is in a term with a gradient or a boundary"
     trial = _trial(hierarchy.with_scheme("split"))
     assert isinstance(trial.scheme, SplitScheme)
-    if max(trial.scheme.substeps(system, run) for run in trial.runs) > _MOST_SUBSTEPS:
+    if max(trial.scheme.products(system, run) for run in trial.runs) > 1000:
         return "convection outruns diffusion by far within one time step"
     return None
 

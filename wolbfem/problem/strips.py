@@ -7,16 +7,20 @@ import numpy as np
 
 from wolbfem.core.mesh.nodes import Strip
 from wolbfem.core.pde.equation import LoggedMap
+from wolbfem.core.pde.split.form_operator import LinearTerms
 from wolbfem.core.pde.split.scheme import SplitScheme
 from wolbfem.problem.coefficients import Coefficients
 from wolbfem.problem.definition import Numerics
-from wolbfem.problem.discretization import Discretization
+from wolbfem.problem.discretization import Discretization, make_scheme
 from wolbfem.support.arrays import Array
 from wolbfem.support.parallel import Comm
 
 
 def in_strips(whole: Discretization, numerics: Numerics, team: Comm) -> tuple[Discretization, slice]:
-    """For the split scheme. Also gives this rank's nodes. Neighbours are numbered alike, so few edges are cut."""
+    """Give this rank's strip of a discretisation by the split scheme, and its nodes. Collective.
+
+    Neighbours are numbered alike, so few edges are cut.
+    """
     fields = whole.fields
     size = fields.nodes.size
     own = slice(size * team.rank // team.size, size * (team.rank + 1) // team.size)
@@ -50,6 +54,9 @@ def in_strips(whole: Discretization, numerics: Numerics, team: Comm) -> tuple[Di
         max_density=fields.max_density[own],
         logged=tuple(map(logged_part, fields.logged)),
     )
-    step, options = whole.time_steps.step, numerics.petsc_options
-    scheme = SplitScheme(team, step, numerics.diffusion_method, options, numerics.memory_limit)
-    return replace(whole, fields=fields, runs=tuple(map(run_part, whole.runs)), scheme=scheme), own
+    runs, scheme, terms = tuple(map(run_part, whole.runs)), whole.scheme, {}
+    assert isinstance(scheme, SplitScheme)
+    for run, strip in zip(whole.runs, runs, strict=True) if whole.system.has_form_operator else ():
+        terms[strip] = [LinearTerms(rows[own], load[own]) for rows, load in scheme.linear_terms(whole.system, run)]
+    scheme = make_scheme(fields, replace(numerics, scheme="split"), whole.time_steps.step, terms)
+    return replace(whole, fields=fields, runs=runs, scheme=scheme), own

@@ -1,9 +1,10 @@
 """PETSc, imported in the one order that works; handing it options, and reading its verdicts."""
 
+import contextlib
 import ctypes
 import itertools
 import weakref
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 from mpi4py import MPI  # also loads libmpi for petsc4py
@@ -21,6 +22,17 @@ if np.dtype(PETSc.ScalarType) != np.float64:
     )
 
 _solver_numbers = itertools.count()
+
+# What `-log_view` shows. They are made here, since all ranks must make them in the same order.
+SEARCH_STAGE, FINISH_STAGE = PETSc.Log.Stage("Search"), PETSc.Log.Stage("Finish")
+FORWARD_EVENT, BACKWARD_EVENT, HESSIAN_EVENT = map(PETSc.Log.Event, ("ForwardSweep", "BackwardSweep", "HessianAction"))
+
+
+@contextlib.contextmanager
+def logged(part: Any) -> Iterator[None]:
+    """Count a block, or as a decorator a function, towards one of PETSc's stages or events."""
+    with part:
+        yield
 
 
 class _SolverOptions:

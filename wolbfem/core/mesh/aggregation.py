@@ -95,6 +95,17 @@ class Aggregation:
         both_ways = Edges(np.append(first, second), np.append(second, first), np.tile(conductance, 2))
         return Laplacian(SELF, fine.dimension, count, self.ids, mass, empty, halo).with_edges(both_ways)
 
+    def coarse_terms(self, fine: Laplacian, rows: Any, load: Array) -> tuple[Any, Array]:
+        """Give any matrix and load on the aggregates, by Galerkin's method with the functions of `prolong`.
+
+        The `rows` are in the form of `fine.global_rows`, and the outcome is whole on each rank. Collective.
+        """
+        hats, count = self._prolongation, len(self.mass)
+        product = fine.petsc_matrix(rows).ptap(fine.petsc_matrix(hats.sorted_indices(), columns=(None, count)))
+        starts, columns, values = product.getValuesCSR()
+        own = scipy.sparse.csr_array((values, columns, starts), shape=(len(starts) - 1, count))
+        return scipy.sparse.vstack(fine.comm.allgather(own), format="csr"), reduced(fine.comm, load @ hats)
+
     def pieces(self, least_resistance: float) -> Indices:
         """As `barriers.pieces`, for the aggregates and on any number of ranks. Collective."""
         graph = self._graph

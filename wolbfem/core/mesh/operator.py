@@ -93,23 +93,25 @@ class Laplacian:
 
     def transposed_rows(self, rows: Any) -> Any:
         """Give this rank's rows of the transpose, of a matrix in the form of `global_rows`. Collective."""
-        starts, columns, values = self._petsc_matrix(rows).transpose().getValuesCSR()
+        starts, columns, values = self.petsc_matrix(rows).transpose().getValuesCSR()
         return scipy.sparse.csr_array((values, columns, starts), shape=rows.shape)
 
     def shifted_matrix(self, shift: float) -> Any:
         """Give M + shift·A, for PETSc."""
         shifted = replace(self, stiffness=scipy.sparse.csr_array(self._diagonal(self.mass) + shift * self.stiffness))
-        matrix = self._petsc_matrix(shifted.global_rows())
+        matrix = self.petsc_matrix(shifted.global_rows())
         matrix.setOption(PETSc.Mat.Option.SPD, True)
         return matrix
+
+    def petsc_matrix(self, rows: Any, columns: tuple[int | None, int] | None = None) -> Any:
+        """Give a matrix in the form of `global_rows` to PETSc. `columns` has its sizes, unless it is square."""
+        csr = (rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data)
+        sizes = (len(self.mass), self.size)
+        return PETSc.Mat().createAIJ((sizes, columns or sizes), csr=csr, comm=self.comm)
 
     @property
     def _first_row(self) -> int:
         return int(self.comm.scan(len(self.mass)) - len(self.mass))
-
-    def _petsc_matrix(self, rows: Any) -> Any:
-        csr = (rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data)
-        return PETSc.Mat().createAIJ(((len(self.mass), self.size),) * 2, csr=csr, comm=self.comm)
 
     def _diagonal(self, values: Array) -> Any:
         rows = np.arange(len(values), dtype=self.stiffness.indices.dtype)

@@ -25,6 +25,7 @@ from wolbfem.core.pde.tape import Tape
 from wolbfem.support.arrays import Array, aligned, aligned_like
 from wolbfem.support.errors import SolverError
 from wolbfem.support.parallel import reduced, total
+from wolbfem.support.petsc import BACKWARD_EVENT, FORWARD_EVENT, HESSIAN_EVENT, logged
 
 _TIME_SYMBOLS = ("t", MODULATION)  # through which a sample depends on its time
 
@@ -65,6 +66,7 @@ class Evolution:
         self._initial_controls = set(stepper.system.program("initial").symbols) & set(stepper.system.controls)
         self._initial_state: Array | None = None
 
+    @logged(FORWARD_EVENT)
     def simulate(
         self, plans: Array, frames: Sequence[int], observe: Callable[[Array], Any], at_dofs: bool = False
     ) -> tuple[Array, list[Any]]:
@@ -114,12 +116,13 @@ class Evolution:
             stepper.adjoint(stage, y, after, self._lanes.inputs(plan, step), q, by_inputs, sums)
             self._lanes.share_out(sums.maps, step, by_inputs)
 
-        for stages, y in self._sweep_back(states, q, step_back, sample_gradient, weights):
-            if (frame := self._frame_after.get(stages)) in by_observed:
-                by_dofs = stepper.by_dofs(by_observed[frame][:, None])
-                q += self._add_expression("observed", [by_dofs], self.schedule.instant(frame), plan, y, sums)
-            if frame in adjoint_frames:
-                adjoints[frame] = self._adjoint_density(q, self._at_frame(plan, frame, y))
+        with BACKWARD_EVENT:
+            for stages, y in self._sweep_back(states, q, step_back, sample_gradient, weights):
+                if (frame := self._frame_after.get(stages)) in by_observed:
+                    by_dofs = stepper.by_dofs(by_observed[frame][:, None])
+                    q += self._add_expression("observed", [by_dofs], self.schedule.instant(frame), plan, y, sums)
+                if frame in adjoint_frames:
+                    adjoints[frame] = self._adjoint_density(q, self._at_frame(plan, frame, y))
         if stepper.by or self._initial_controls:
             self._add_expression("initial", q * stepper.measure, self.schedule.instant(0), plan, q, sums)
         if self.schedule.is_movable:
@@ -134,6 +137,7 @@ class Evolution:
         by_frame = by_run(np.array([adjoints[frame] for frame in adjoint_frames] or np.empty((0, q.shape[-1]))))
         return Gradient(quantities, misfit, maps, by_run(sums.dates), parameters, by_frame)
 
+    @logged(HESSIAN_EVENT)
     def hessian(self, plans: Array, directions: Array, functional: Functional) -> Array:
         """Give the change of the gradient's `maps` in a direction, for a functional without a misfit."""
         stepper, lanes, weights = self.stepper, self._lanes, self._weights(functional)
@@ -189,6 +193,7 @@ class Evolution:
             done = stepper.stages_before[frame]
             yield frame, y
 
+    @logged(FORWARD_EVENT)
     def _sweep_forward(self, plan: Array, record: _Record) -> Iterator[Array]:
         """Sweep forward at once, and give the states, or their stages' derivatives, from the last to the first."""
         stepper, linearized, initial, reached = self.stepper, self._linearized, self._initial(plan), 0

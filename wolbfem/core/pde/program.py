@@ -78,8 +78,8 @@ class Program:
         rows = [computed[i] for i in self.results]
         return np.array(rows if len(rows) == 1 else np.broadcast_arrays(*rows), dtype=float)
 
-    def with_constants(self, constants: Mapping[str, Any]) -> "Program":
-        """Give the program in which all that follows from these symbols alone has been computed."""
+    def known_lines(self, constants: Mapping[str, Any]) -> dict[int, Any]:
+        """Compute the lines that follow from these symbols alone, and give their values by their numbers."""
         known: dict[int, Any] = {}
         for number, line in enumerate(self.lines):
             if isinstance(line, tuple):
@@ -87,6 +87,11 @@ class Program:
                     known[number] = OPERATIONS[line[0]][0](*(known[operand] for operand in line[1]))
             elif not isinstance(line, str) or line in constants:
                 known[number] = constants[line] if isinstance(line, str) else line
+        return known
+
+    def with_constants(self, constants: Mapping[str, Any]) -> "Program":
+        """Give the program in which all that follows from these symbols alone has been computed."""
+        known = self.known_lines(constants)
         left = [line for number, line in enumerate(self.lines) if number not in known and isinstance(line, tuple)]
         needed = {*self.results, *(operand for _, operands in left for operand in operands)}
         other = copy.copy(self)

@@ -134,8 +134,8 @@ class System:
 
     @property
     def needs_cells(self) -> bool:
-        """Tell whether anything must be assembled, which takes a mesh with cells and not only nodes and edges."""
-        return self.has_form_operator or any(form.general for form in self.integrals.values())
+        """Tell whether a cost or a constraint is assembled, which takes a mesh's cells and not only its nodes."""
+        return any(form.general for form in self.integrals.values())
 
     @functools.cached_property
     def operator_parameters(self) -> list[str]:
@@ -283,7 +283,7 @@ class System:
                         raise InputError(
                             f"model: `dirichlet` names the state {state!r}; {suggestion(str(state), names)}"
                         )
-                    i, is_on = names.index(state), self.symbols[mask] > 0.5
+                    i, is_on = names.index(state), self.symbols[mask] > 0  # on an aggregate, the mask is a share
                     values[i] = ufl.conditional(
                         is_on, value := self._checked("dirichlet", value, (boundary, state)), values[i]
                     )

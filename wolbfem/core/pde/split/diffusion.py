@@ -83,7 +83,7 @@ class Diffusion:
         self.laplacian, self._step, self._options = laplacian, step, options
         self.form = form or FormOperator(laplacian, laplacian, laplacian)
         self._method = "implicit" if method == "auto" and any(map(is_linear_option, options)) else method
-        if self.form.adjoint is not laplacian:  # the resolvent's solvers need symmetry
+        if self.form.adjoint is not laplacian or self.form.convection_rate:  # the resolvent needs a definite matrix
             self._method = "chebyshev"
         self._bases: dict[Any, Any] = {}
 
@@ -102,7 +102,8 @@ class Diffusion:
         gershgorin = largest(laplacian.comm, abs(laplacian.stiffness).sum(axis=1) / mass)
         start = noise(laplacian.ids) / np.sqrt(mass)
         least, _ = least_eigenpair(laplacian.comm, lambda y: -laplacian.apply(y), start, mass, _LANCZOS_STEPS, 0.0)
-        return self._rounded_up(max(min(gershgorin, -least * _LANCZOS_MARGIN), _LEAST_BOUND / self._step))
+        tight = max(-least * _LANCZOS_MARGIN, self.form.convection_rate)
+        return self._rounded_up(max(min(gershgorin, tight), _LEAST_BOUND / self._step))
 
     def product_basis(self, dtype: DTypeLike | None = None, bound: float | None = None) -> ProductBasis:
         """Give the basis for one run; or, with a `dtype`, for a line of them."""
@@ -147,6 +148,11 @@ class Diffusion:
     def substeps(self, time: float) -> int:
         """Give the number of polynomials that a step takes, so that convection cannot make any of them grow."""
         return max(1, math.ceil(min(self.form.convection_rate * time / _STRONG_CONVECTION, 2 * _MOST_SUBSTEPS)))
+
+    def products(self, time: float) -> int:
+        """Give about the number of matrix products in a step, or 0 if it takes the resolvent."""
+        substeps = self.substeps(time)
+        return substeps * int(smooth_degree(self.bound * time / substeps)) if self.method(time) == "chebyshev" else 0
 
     def propagator(
         self,

@@ -22,6 +22,7 @@ from wolbfem.core.pde.terms import states_tested
 from wolbfem.support.arrays import TINY, Array
 from wolbfem.support.parallel import largest
 
+_FIRM_ROBIN = 10.0  # β²τ/D: past this, the layer at the side is a third as thick as one step diffuses
 _SYMMETRY = 1e-12  # of the largest entry: a smaller skew part is rounding
 
 
@@ -45,7 +46,7 @@ class FormOperator:
     symmetric: Laplacian
     source: Array | None = None
     is_free: Array | None = None
-    #: The rate b²/D, at its largest, at which convection outruns diffusion.
+    #: The rate b²/D, at its largest, at which convection, or a gain through a side, outruns diffusion.
     convection_rate: float = 0.0
 
     def velocities(self, x: Array) -> Array:
@@ -103,6 +104,18 @@ def form_operators(system: System, run: Run, terms: Sequence[LinearTerms]) -> di
     return operators
 
 
+def robin_values(diffusion: Laplacian, terms: LinearTerms, time: float) -> Array:
+    """Give the values at which a Robin side holds a state as firmly as a Dirichlet side would, and NaN elsewhere.
+
+    It does if its coefficient β has β²·time/D far above 1. Collective.
+    """
+    whole = diffusion.with_global_rows(terms.rows + diffusion.global_rows())
+    loss = whole.stiffness.sum(axis=1)
+    is_held = (loss > 0) & (loss**2 * time > 2 * _FIRM_ROBIN * _conductances(whole) * whole.mass)
+    is_held &= _conductances(whole) > 0
+    return np.divide(-terms.load, loss, out=np.full_like(loss, np.nan), where=is_held)
+
+
 def _between_free(whole: Laplacian, is_free: Array, source: Array) -> FormOperator:
     """Give the operator without the rows and the columns of the nodes that are held fixed."""
     comm, kept = whole.comm, scaled_rows(is_free, whole.stiffness)
@@ -111,9 +124,19 @@ def _between_free(whole: Laplacian, is_free: Array, source: Array) -> FormOperat
     transposed = whole.transposed_rows(rows)
     symmetric, skew = whole.with_global_rows((rows + transposed) / 2), abs(rows - transposed).sum(axis=1) / 2
     given = is_free * source if largest(comm, np.abs(is_free * source)) > 0 else None
-    if largest(comm, skew) <= _SYMMETRY * max(largest(comm, np.abs(rows.data)), 0.0):
-        return FormOperator(symmetric, symmetric, symmetric, given, is_free)
-    # On an even 1D grid the sum of a row's skew entries is b, and the diagonal is 2D/h.
-    damping = np.maximum(symmetric.stiffness.diagonal() * whole.mass, TINY**0.5)
+    size = max(largest(comm, np.abs(rows.data)), 0.0)
+    gain = np.maximum(-whole.stiffness.sum(axis=1) - _SYMMETRY * size, 0) * is_free
+    # On an even 1D grid the sum of a row's skew entries is b, and its conductances add up to 2D/h. A side that gains
+    # in proportion to the state takes the spectrum as far from the polynomial's interval as a wind of that speed.
+    damping = np.maximum(np.maximum(_conductances(symmetric), symmetric.stiffness.diagonal()) * whole.mass, TINY**0.5)
+    by_wind = 2 * skew**2 / damping * (skew > _SYMMETRY * size)
+    rate = largest(comm, by_wind + np.minimum(2 * gain**2 / damping, gain / whole.mass))
+    if largest(comm, skew) <= _SYMMETRY * size:
+        return FormOperator(symmetric, symmetric, symmetric, given, is_free, rate)
     forward, adjoint = whole.with_global_rows(rows), whole.with_global_rows(transposed)
-    return FormOperator(forward, adjoint, symmetric, given, is_free, largest(comm, 2 * skew**2 / damping))
+    return FormOperator(forward, adjoint, symmetric, given, is_free, rate)
+
+
+def _conductances(laplacian: Laplacian) -> Array:
+    """Add up the conductances of the edges at each node."""
+    return np.asarray(laplacian.stiffness.diagonal() - laplacian.stiffness.sum(axis=1))

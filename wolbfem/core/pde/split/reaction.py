@@ -2,6 +2,7 @@
 
 import ctypes
 import functools
+import hashlib
 from collections.abc import Mapping, Sequence
 from ctypes import c_long, c_void_p
 from typing import Any
@@ -17,6 +18,7 @@ from wolbfem.support.arrays import CACHE_LINE, Array
 from wolbfem.support.parallel import Comm, shared_failure
 
 _WHOLE_VECTOR = {"Sum": "{} + {}", "Product": "{} * {}", "Reciprocal": "1 / {}"}  # the rest go lane by lane
+_MOST_PARAMETERS = 64  # the bits of the macro FIELDS
 _KEPT_SOURCES = 64  # a model has about ten kernels, so this serves a program with several
 
 
@@ -48,7 +50,14 @@ class Reaction:
         symbols, self._comm = system.program(name).symbols, comm
         self.inputs = (*([IMPULSE] if name != "rates step" else []), *(s for s in system.controls if s in symbols))
         self.variables = (*self.inputs, *(symbol for symbol in by if symbol in symbols))
-        names = (*self.inputs, *(symbol for symbol in symbols if symbol not in (*system.states, *self.inputs)))
+        moving = (*system.states, *STEP_SYMBOLS, *self.inputs)
+        steady = _steady_calls(system.program(name), frozenset(moving))
+        constants = tuple(symbol for symbol in symbols if symbol not in (*system.states, *self.inputs))
+        names = (*self.inputs, *constants, *list(steady)[: max(_MOST_PARAMETERS - len(symbols) - 1, 0)])
+        if steady:
+            with np.errstate(all="ignore"):  # a value may lie in a branch that is not taken
+                known = system.program(name).known_lines({s: values[s] for s in symbols if s not in moving})
+            values = {**values, **{formula: np.atleast_1d(known[number]) for formula, number in steady.items()}}
 
         line = CACHE_LINE // state.itemsize
         self._step_values = np.zeros((len(STEP_SYMBOLS), line), state.dtype)
@@ -102,6 +111,34 @@ class Reaction:
         return kernel
 
 
+@functools.lru_cache(maxsize=_KEPT_SOURCES)
+def _steady_calls(program: Program, moving: frozenset[str]) -> dict[str, int]:
+    """Give the outermost operations that go lane by lane and hold nothing `moving`, such as sin(πx).
+
+    Each is computed once, and reaches the kernel as a parameter that is named by its formula. The values are its lines.
+    """
+    is_steady: list[bool] = []
+    for line in program.lines:
+        is_steady.append(all(is_steady[i] for i in line[1]) if isinstance(line, tuple) else line not in moving)
+    calls, reached, formulas = {}, set(program.results), _formulas(program)
+    for number, line in reversed(list(enumerate(program.lines))):
+        if number in reached and isinstance(line, tuple):
+            if is_steady[number] and line[0] not in _WHOLE_VECTOR:
+                calls[formulas[number]] = number
+            else:
+                reached.update(line[1])
+    return calls
+
+
+def _formulas(program: Program) -> list[str]:
+    """Give each line a digest, which is the same for the same expression in any program."""
+    formulas: list[str] = []
+    for line in program.lines:
+        text = repr((line[0], [formulas[i] for i in line[1]]) if isinstance(line, tuple) else line)
+        formulas.append(hashlib.sha256(text.encode()).hexdigest())
+    return formulas
+
+
 def _point_at(pointers: Any, arrays: Inputs, names: Sequence[str]) -> Any:
     for number, name in enumerate(names):
         pointers[number] = address(arrays[name])
@@ -136,9 +173,9 @@ def _kernel(
 
 def _c_function(name: str, program: Program, places: Mapping[str, str]) -> str:
     body = []
-    for number, line in enumerate(program.lines):
-        if isinstance(line, str):
-            body.append(f"vector t{number} = {places[line]};")
+    for number, (line, formula) in enumerate(zip(program.lines, _formulas(program), strict=True)):
+        if isinstance(line, str) or formula in places:
+            body.append(f"vector t{number} = {places[line if isinstance(line, str) else formula]};")
         elif not isinstance(line, tuple):
             body.append(f"vector t{number} = ALL({line!r});")
         elif line[0] in _WHOLE_VECTOR:

@@ -4,6 +4,7 @@ import functools
 import itertools
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ from wolbfem.core.pde.lanczos import noise
 from wolbfem.core.pde.split.chebyshev import lane_count
 from wolbfem.core.pde.split.conductance import Conductances
 from wolbfem.core.pde.split.diffusion import Diffusion
-from wolbfem.core.pde.split.form_operator import Assembler, LinearTerms, form_operators
+from wolbfem.core.pde.split.form_operator import Assembler, LinearTerms, form_operators, robin_values
 from wolbfem.core.pde.split.stepper import SplitStepper, StateOperator
 from wolbfem.core.pde.stepper import CONDUCTANCE, DIFFUSION_FACTOR, OPERATOR_WEIGHT, Task
 from wolbfem.core.pde.symbols import MOVING_SYMBOLS
@@ -95,16 +96,29 @@ class SplitScheme:
 
     def linear_terms(self, system: System, run: Run) -> Sequence[LinearTerms]:
         """Give each state's assembled terms."""
-        if self._terms:
-            return self._terms[run]
-        assert self._forms
-        if (forms := self._forms.forms(system, [run])) not in self._assemblers:
-            self._assemblers[forms] = Assembler(forms)
-        return self._assemblers[forms].terms(run)
 
-    def substeps(self, system: System, run: Run) -> int:
-        """Give the most polynomials that convection needs in the usual step."""
-        return max((each.substeps(self._step) for each in self._diffusions(system, run).values()), default=1)
+        def assembled() -> Sequence[LinearTerms]:
+            assert self._forms
+            if (forms := self._forms.forms(system, [run])) not in self._assemblers:
+                self._assemblers[forms] = Assembler(forms)
+            return self._assemblers[forms].terms(run)
+
+        key = _terms_key(system, run)
+        if self._terms:
+            return next(terms for other, terms in self._terms.items() if _terms_key(system, other) == key)
+        return self._keep((id(system.form), key), (system, run), assembled)
+
+    def products(self, system: System, run: Run) -> int:
+        """Give about the most matrix products that any state needs in the usual step."""
+        return max((each.products(self._step) for each in self._diffusions(system, run).values()), default=0)
+
+    def robin_values(self, system: System, run: Run) -> Array:
+        """Give each state's values where a Robin side holds it firmly, and NaN elsewhere."""
+        diffusion, values = run.laplacian, []
+        for mobility, terms in zip(system.mobility, self.linear_terms(system, run), strict=True):
+            own = replace(diffusion, stiffness=mobility * run.diffusion_factor * diffusion.stiffness)
+            values.append(robin_values(own, terms, self._step))
+        return np.array(values)
 
     def states_move_alike(self, system: System, run: Run) -> bool:
         """Tell whether all states have the same linear operator, from its product with one random field."""
@@ -237,9 +251,15 @@ def _operator_key(system: System, run: Run) -> Hashable:
     """Give a key that is the same for runs whose operators are multiples of one another."""
     if not system.has_form_operator:
         return id(run.laplacian)
-    values = (run.values[name] for name in system.operator_parameters)
-    numbers = (id(value) if np.ndim(value) else float(value) for value in values)
-    return (id(run.laplacian), id(run.operator_weight), run.diffusion_factor, *numbers)
+    return (id(run.laplacian), id(run.operator_weight), run.diffusion_factor, _terms_key(system, run))
+
+
+def _terms_key(system: System, run: Run) -> Hashable:
+    """Give a key that is the same for runs whose assembled terms are."""
+    values = [run.values[name] for name in system.operator_parameters]
+    if system.diffusion_parameter in system.operator_parameters:  # a form takes it from the cells
+        values += [run.diffusion_in_cells, run.diffusion_patches, run.diffusion_factor]
+    return tuple(id(value) if np.ndim(value) else float(value) for value in values)
 
 
 def _by_state(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
