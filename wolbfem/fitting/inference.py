@@ -26,6 +26,7 @@ TrapPosterior = Posterior[ForwardModel, TrapMisfit]
 _MODES, _SAMPLING = ModeOptions(), SamplingOptions()
 _SCREENED, _STARTS = 64, 4  # draws from the prior, and the best of them from which TAO descends
 _STARTS_WITH_PATCHES = 2  # each costs some ten times as much
+_STEP_WITH_PATCHES = 2.0  # over the default step, at first: counts tell each patch too roughly to need more
 _STEPPED_DRAWS = 16  # about each mode, for which the steps must be stable
 _ALLOWED_SHIFT = 0.25  # of the mode by the mesh or the step, in standard deviations: it adds 3% to the error
 
@@ -80,7 +81,8 @@ class Fit:
         starts = self._starts(resolution)
         modes = find_modes(self._posterior(resolution, starts), list(starts), self.clock, _MODES)
         (fitted,) = meshes.hierarchy.drawn_runs(meshes.pilot, modes[0].point[None, : self.uncertainty.size])
-        return self._saved_search(modes, Resolution(meshes.for_front(fitted.front_length)))
+        step = _STEP_WITH_PATCHES if self.uncertainty.has_patches and not meshes.hierarchy.numerics.step else 1.0
+        return self._saved_search(modes, Resolution(meshes.for_front(fitted.front_length), step))
 
     def _refined(self, search: Search) -> Search:
         """Seek the modes again on finer meshes and with shorter steps, until their errors hardly move the heaviest."""

@@ -19,8 +19,11 @@ from wolbfem.support.errors import SolverError
 from wolbfem.support.teams import Teams
 
 Gradient = Callable[[Array], tuple[float, Array]]  # from a point to the negative log-density and its gradient
-_TURN = math.pi / 2  # of a trajectory, in radians: the Gaussian's own motion then ends independent of its start
-_FIRST_STEP = 0.3  # likewise in radians
+# A trajectory turns by so many radians. After π/2 the Gaussian's own motion would be independent of its start, and a
+# direction in which the posterior is wider needs more.
+_TURNS = (1.3, 2.3)
+_FIRST_STEP = 0.4  # likewise in radians
+_JITTER = (-0.7, 0.3)  # of the step's logarithm: a chain would stick where the posterior is too narrow for one step
 _LOST = 50.0  # a trajectory whose energy has risen by this much will not come back
 
 
@@ -35,11 +38,11 @@ class ChainOptions:
     #: The first stages, in which the step is tuned and whose states are dropped.
     warm_up: int = 3
     #: The share of the trajectories that the step is tuned to have accepted.
-    acceptance: float = 0.7
+    acceptance: float = 0.75
     #: The most steps in a trajectory. With shorter steps than that allows, it makes less of a turn.
     most_steps: int = 10
     #: The gradients of all chains together after which they stop, whatever their states are worth.
-    most_gradients: int = 6000
+    most_gradients: int = 8000
 
 
 @dataclass(frozen=True)
@@ -70,9 +73,9 @@ class Chains:
             random = np.random.default_rng([seed, number, states])
             chain, step, trace = _Chain(gradient_at, gaussians[number], self.traces[number, -1, :-1]), self.step, []
             for done in range(states, states + options.stage):
-                chance = chain.move(step, min(math.ceil(_TURN / step), options.most_steps), random)
+                chance = chain.move(step * math.exp(random.uniform(*_JITTER)), options.most_steps, random)
                 if not is_tuned:
-                    step = min(step * math.exp((chance - options.acceptance) / math.sqrt(done)), _TURN)
+                    step = min(step * math.exp((chance - options.acceptance) / math.sqrt(done)), _TURNS[1])
                 trace.append(np.append(chain.point, chain.value))
             return trace, step, chain.gradients
 
@@ -93,9 +96,11 @@ class _Chain:
     def point(self) -> Array:
         return self._gaussian.at(self._position)
 
-    def move(self, step: float, steps: int, random: np.random.Generator) -> float:
+    def move(self, longest_step: float, most_steps: int, random: np.random.Generator) -> float:
         """Follow a trajectory, accept or reject its end, and give the chance with which it was accepted."""
-        step = min(step, _TURN / steps) * random.uniform(0.7, 1.3)  # a fixed one could resonate, or stick in a funnel
+        turn = random.uniform(*_TURNS)
+        steps = min(math.ceil(turn / longest_step), most_steps)
+        step = min(longest_step, turn / steps)
         position, kick, velocity = self._position, self._kick, random.standard_normal(len(self._position))
         energy, cosine, sine = self.value + velocity @ velocity / 2, math.cos(step), math.sin(step)
         for _ in range(steps):
