@@ -36,6 +36,7 @@ for series in ("state", "release", "control"):
     times = reader.TimestepValues
     times = [times] if isinstance(times, float) else list(times) or [0.0]
     for number, time in enumerate(times):
+        reader.UpdatePipeline(time)
         integrator.UpdatePipeline(time)
         integrals, fields = servermanager.Fetch(integrator), list(rows_at(series, number, time))
         for name, key, row in fields:
