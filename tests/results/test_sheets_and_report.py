@@ -71,7 +71,7 @@ def test_gdal_reads_the_stops_where_the_sheet_has_them(folder, suffix, layer):
     about, _, shapes, fields = pyogrio.raw.read(folder / (FIRST + suffix), layer=layer)
     fields = dict(zip(map(str.lower, about["fields"]), fields, strict=True))
     on_sheet = re.findall(
-        r"<tr><td>\d+</td><td [^>]*>\d+</td><td>(.*?)</td><td>(.*?)<", (folder / f"{FIRST}.html").read_text("utf-8")
+        r"<tr><td>\d+</td>(?:<td class.*?</td>)?<td>(.*?)</td><td>(.*?)<", (folder / f"{FIRST}.html").read_text("utf-8")
     )
     places = shapely.get_coordinates(shapely.from_wkb(shapes[:100]))
     assert places[:, ::-1] == pytest.approx(np.array(on_sheet, dtype=float), abs=6e-6)

@@ -56,7 +56,8 @@ def alternatives_to_given(inputs: Inputs, discretization: Discretization, plan: 
     if has_stock and discretization.work <= _MOST_WORK_FOR_A_SEARCH:
         nominal = _nominal(inputs.hierarchy, options, fields, clock)
         lattices = best_lattices_on(inputs.hierarchy, options, fields, clock)
-    even = replace(feasible, budget=spent.sum(), date_caps=spent).even()
+    as_spent = replace(feasible.controls[0], budget=spent.sum(), row_caps=spent)
+    even = replace(feasible, controls=(as_spent,)).even()
     return Alternatives(nominal | simple_baselines(even, lattices, discretization.timing.dates))
 
 

@@ -46,7 +46,7 @@ def tried(hierarchy: MeshHierarchy, target: Target, optimum: Optimum) -> Trial:
 def chance_by_stock(finisher: Finisher, target: Target, found: Trial) -> list[Row]:
     """The plan is adapted to each other stock with no new search, so a better one may do more there."""
     optimum, stock = found.optimum, found.row["stock"]
-    most = replace(optimum.feasible, budget=math.inf).stock
+    most = optimum.feasible.with_budget(math.inf).stock
     resolution = replace(finisher.resolution, draws=min(finisher.resolution.draws, _CURVE_DRAWS))
     upward = replace(finisher, resolution=resolution, restart=Restart(), counts=Counts(), history=[])
     # With less stock the runs at the wanted quantile fail, and give no slope to follow. The mean still does.
@@ -57,7 +57,7 @@ def chance_by_stock(finisher: Finisher, target: Target, found: Trial) -> list[Ro
         for other in dict.fromkeys(min(factor * stock, most) for factor in factors):
             if math.isclose(other, stock):
                 continue
-            start = replace(optimum.feasible, budget=other).rescaled(plan)
+            start = optimum.feasible.with_budget(other).rescaled(plan)
             plan = plans[other] = adapter.rough_descent(start, optimum.dates, other)
             if adapter.stopped_by:
                 return [found.row]

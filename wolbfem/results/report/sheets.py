@@ -118,8 +118,7 @@ def _label(stop: Row) -> tuple[str, str]:
     amount = phrases.counted(stop["containers"], "container") if stop.get("containers") else mosquitoes
     if "site" in stop:
         amount += f" at {stop['site']}"
-    point = f", at point {stop['point']}" if "point" in stop and "site" not in stop else ""
-    return f"{stop['stop']}: {amount}", f"{mosquitoes}, in {stop['neighbourhood']}{point}"
+    return f"{stop['stop']}: {amount}", f"{mosquitoes}, in {stop['neighbourhood']}"
 
 
 def _log_rows(summary: Summary, rounds: list[Round]) -> Iterator[Row]:
