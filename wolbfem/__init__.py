@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from wolbfem.commands.least_budget import least_budget
     from wolbfem.commands.mesh import mesh
     from wolbfem.commands.optimize import optimize
+    from wolbfem.commands.place_traps import place_traps
     from wolbfem.commands.problem import Problem
     from wolbfem.commands.simulate import simulate
     from wolbfem.commands.sweep import sweep
@@ -44,6 +45,7 @@ _HOMES = {
     "load": "results.result",
     "mesh": "commands.mesh",
     "optimize": "commands.optimize",
+    "place_traps": "commands.place_traps",
     "simulate": "commands.simulate",
     "sweep": "commands.sweep",
     "verify": "commands.verify",
@@ -67,6 +69,7 @@ __all__ = [
     "load",
     "mesh",
     "optimize",
+    "place_traps",
     "simulate",
     "sweep",
     "verify",

@@ -102,6 +102,14 @@ def fit(
     run("fit", scenario, output, changes, model, overwrite=overwrite, resume=resume)
 
 
+@app.command(epilog=_example("wolbfem place-traps town.toml -o out/traps --set traps.count=20"))
+def place_traps(
+    scenario: File, output: Output = _OUT, changes: Changes = None, model: OwnModel = None, overwrite: Overwrite = False
+) -> None:
+    """Find where new traps would tell the most about the outcome."""
+    run("place-traps", scenario, output, changes, model, overwrite=overwrite)
+
+
 @app.command(epilog=_example("wolbfem sweep scenario.toml -o out/sweep --vary release.budget=6:18:4"))
 def sweep(
     scenario: File,

@@ -24,10 +24,10 @@ from wolbfem.support.parallel import (
 from wolbfem.wolbachia.model import has_release, own_parameters
 
 FAILED, BAD_INPUT, NOT_CONVERGED = 1, 2, 3
-_FUNCTIONS = {"budget": "least_budget"}  # where a command's function has another name
+_FUNCTIONS = {"budget": "least_budget", "place-traps": "place_traps"}  # where a command's function has another name
 _NOT_THE_SCENARIOS = ("output", "--", "mpirun", "installation")  # how problems with something else begin
 # What to look at first: the first of these that the run wrote.
-_TO_OPEN = ("report.html", "plans.png", "sweep.png", "plan.png")
+_TO_OPEN = ("report.html", "plans.png", "sweep.png", "plan.png", "traps.png")
 
 
 def run(

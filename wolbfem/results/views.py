@@ -55,6 +55,12 @@ def _sheets(contents: Contents, folder: Path) -> None:
     write_sheets(contents, folder)
 
 
+def _trap_sheets(contents: Contents, folder: Path) -> None:
+    from wolbfem.results.report.trap_places import write_trap_sheets
+
+    write_trap_sheets(contents, folder)
+
+
 def _report(contents: Contents, folder: Path) -> None:
     from wolbfem.results.report.page import write_report
 
@@ -70,8 +76,9 @@ _VIEWS = (
     _View("the ParaView files", lambda contents: contents.maps, _paraview),
     _View("the pictures", lambda contents: contents.maps or "sweep" in contents.tables, _pictures),
     _View("the animation", _wants_animation, _animation),
-    _View("the GIS files", lambda contents: contents.is_town and not contents.is_fit, _gis),
+    _View("the GIS files", lambda contents: contents.is_town and "objective" in contents.summary, _gis),
     _View("the field sheets", lambda contents: contents.is_town and "points" in contents.tables, _sheets),
+    _View("the traps' sheets", lambda contents: "design" in contents.summary, _trap_sheets),
     _View("the report", lambda contents: contents.is_town or contents.is_fit, _report),
 )
 

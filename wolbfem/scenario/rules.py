@@ -313,3 +313,17 @@ def unmet_needs(settings: Settings, command: str) -> Iterator[Fault]:
         yield "release.max_density", f"is required by {command}"
     if command == "budget" and settings.objective.target is None:
         yield "objective.target", "is required by budget"
+    if command == "place-traps":
+        yield from _needs_of_placing_traps(settings)
+
+
+def _needs_of_placing_traps(settings: Settings) -> Iterator[Fault]:
+    traps, horizon = settings.traps, settings.time.horizon
+    if not traps.count:
+        yield "traps.count", "is required by place-traps: the number of new traps"
+    if not traps.dates:
+        yield "traps.dates", "is required by place-traps: when the traps will be emptied, as in [60, 90]"
+    elif max(traps.dates) > horizon:
+        yield "traps.dates", f"the date {written(max(traps.dates))} is after time.horizon, {written(horizon)}"
+    if not settings.uncertainty.is_stated:
+        yield "uncertainty", "place-traps needs ranges or a fit, since traps can teach nothing where all is known"

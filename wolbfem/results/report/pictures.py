@@ -12,6 +12,7 @@ from wolbfem.results.report.charts import Chart
 from wolbfem.results.report.fit_figures import fit_figure, posterior_figure
 from wolbfem.results.report.plan_figure import plan_figure
 from wolbfem.results.report.sweep_figures import outcomes_figure, plans_figure
+from wolbfem.results.report.trap_places import traps_figure
 
 # By command and file name. The first is what `Result.plot` gives. A function returns None if it has nothing to show.
 _PICTURES: dict[str, dict[str, Callable[[Contents], Figure | None]]] = {
@@ -19,6 +20,7 @@ _PICTURES: dict[str, dict[str, Callable[[Contents], Figure | None]]] = {
     "optimize": {"plan.png": plan_figure},
     "budget": {"plan.png": plan_figure},
     "fit": {"fit.png": fit_figure, "posterior.png": posterior_figure},
+    "place-traps": {"traps.png": traps_figure},
     "sweep": {"sweep.png": outcomes_figure, "plans.png": plans_figure},
 }
 _COMPRESSION = 1  # zlib's fastest

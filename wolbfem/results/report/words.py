@@ -8,6 +8,7 @@ from wolbfem.results.report import phrases
 from wolbfem.results.report.fit_words import describe_fit
 from wolbfem.results.report.phrases import number, share
 from wolbfem.results.report.plan_words import describe_budget, describe_plan
+from wolbfem.results.report.trap_words import describe_traps
 from wolbfem.results.stored import Tables
 
 _MOST_SWEEP_ROWS = 60  # more would push the verdict off the screen
@@ -123,4 +124,5 @@ _DESCRIPTIONS: dict[str, Callable[[Summary, Tables], Iterator[str]]] = {
     "verify": _verification,
     "mesh": _mesh,
     "fit": describe_fit,
+    "place-traps": describe_traps,
 }

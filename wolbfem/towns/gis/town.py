@@ -51,6 +51,11 @@ class Town:
         transformer = pyproj.Transformer.from_crs(WGS84, self.crs, always_xy=True)
         return np.column_stack(transformer.transform(np.atleast_1d(longitude), np.atleast_1d(latitude)))
 
+    def neighbourhoods_at(self, places: Array) -> list[str]:
+        """Name the neighbourhood that holds each of the places, of the shape (n, 2), or else the nearest."""
+        areas = shapely.STRtree(self.areas).query_nearest(shapely.points(places), all_matches=False)[1]
+        return [self.names[area] for area in areas]
+
     def features(self, key: str, source: GisFile, prefer: Preference = "areas", *, cut: bool = True) -> Features:
         """The selected features of another file, in the town's metres. `cut` is as in `Features.around`."""
         crs = source.crs or (self.source.crs if self.is_own_file(source.file) else None)

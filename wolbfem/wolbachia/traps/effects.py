@@ -70,10 +70,10 @@ class Conditioned:
         return np.asarray(self._kept * (self._basis @ at_knots).T + own)
 
 
-def spread_knots(points: Array) -> Array:
-    """Each is the point farthest from those before it."""
+def spread_knots(points: Array, most: int = _MOST_KNOTS) -> Array:
+    """Choose points that are spread evenly: each is the one farthest from those before it."""
     chosen, distances = [0], np.linalg.norm(points - points[0], axis=1)
-    while len(chosen) < _MOST_KNOTS and distances.max() > 0:
+    while len(chosen) < most and distances.max() > 0:
         chosen.append(int(distances.argmax()))
         distances = np.minimum(distances, np.linalg.norm(points - points[chosen[-1]], axis=1))
     return points[chosen]
