@@ -44,7 +44,7 @@ def test_the_obvious_plans_need_no_search(cap, budget, reference):
     result = wolbfem.optimize(paper(cap, budget))
     assert result.objective == pytest.approx(reference, rel=1e-3)
     assert result.converged and result.summary["search_evaluations"] == 0
-    assert (result.release == (cap if budget else 0)).all()
+    assert result.release == pytest.approx(cap if budget else 0, rel=1e-12)
 
 
 def test_a_plan_that_infects_everything_has_converged():
