@@ -11,7 +11,7 @@ from wolbfem.support.errors import InputError, suggestion
 
 
 def load_model(text: str) -> PDE:
-    """From "file.py:Name". The name is that of a model, or of a class of models that takes no arguments."""
+    """Load a model from "file.py:Name", which names an instance, or a class that takes no arguments."""
     file, _, name = text.rpartition(":")
     if not file.endswith(".py") or not name.isidentifier():
         raise InputError(f"--model {text!r}: write it as file.py:Class")
@@ -35,7 +35,7 @@ def load_model(text: str) -> PDE:
 
 
 def _imported(path: Path) -> ModuleType:
-    """Under a name of its own, so that a file called random.py hides nothing and its `__main__` part is not run."""
+    """Import a file under a private name, so that a random.py hides nothing and no `__main__` part is run."""
     spec = importlib.util.spec_from_file_location(f"_wolbfem_model_{path.stem}", path)
     assert spec and spec.loader
     module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)

@@ -40,7 +40,7 @@ def run(
     optimum: Path | None = None,
     **options: bool,
 ) -> None:
-    """Calls the command's public function, with the `options` as its keywords."""
+    """Call the command's public function, with the `options` as its keywords."""
     repeated = {"--set": changes, "--vary": vary, "--model": [model_name] if model_name else None}
     again = ["wolbfem", command, str(path), "-o", str(output)]
     again += [word for flag, texts in repeated.items() for text in texts or () for word in (flag, text)]
@@ -123,7 +123,7 @@ def _where_saved(output: Path) -> str:
 
 
 def _was_cut_short(summary: dict[str, Any]) -> bool:
-    """Resuming does nothing for a descent that stalled."""
+    """Tell whether resuming would get further, which it would not for a descent that has stalled."""
     if summary["command"] == "sweep":
         return bool(summary["finished"] < summary["points"])
     return bool(summary.get("stopped_by"))

@@ -51,7 +51,7 @@ class EarlierPlan:
 
 
 def earlier_plan(settings: Settings, comm: Comm, given: Result | None) -> EarlierPlan | None:
-    """That of the given result, or else of the one that `release.density` names."""
+    """Give the plan of the `given` result, or else of the one that `release.density` names."""
     if given is not None:
         if not isinstance(given, Result):
             raise InputError(f"expected a Result, not {type(given).__name__}; read a saved one with wolbfem.load")
@@ -96,7 +96,7 @@ def earlier_controls(
 
 
 def with_schedule_of(plan: EarlierPlan, settings: Settings, notes: Notes) -> Settings:
-    """A plan that is to be run brings its dates and its duration, unless the scenario states others."""
+    """Give the settings with the plan's own dates and duration, unless the scenario states others."""
     release = settings.release
     if release.move_dates or not release.model_fields_set & _DATE_KEYS:
         release = _on_dates(release, plan.dates)
@@ -116,7 +116,7 @@ def with_schedule_of(plan: EarlierPlan, settings: Settings, notes: Notes) -> Set
 
 
 def with_stored_fields(settings: Settings, comm: Comm, crs: Any, plan: EarlierPlan | None) -> Settings:
-    """The settings with functions in place of their references to saved results, and with `plan` as the release."""
+    """Give the settings with functions in place of saved results, and with `plan` as the release."""
     release = settings.release
     if plan:
         densities = plan.maps.functions(comm, [("release", rows, plan.key) for rows in plan.rows], crs)
@@ -128,7 +128,9 @@ def with_stored_fields(settings: Settings, comm: Comm, crs: Any, plan: EarlierPl
 
 
 def as_start(plan: EarlierPlan, settings: Settings) -> tuple[EarlierPlan, Settings]:
-    """A start must not change the problem. Its maps go to the scenario's nearest dates, and its own dates serve only
+    """Fit a plan to the scenario's dates, since a start must not change the problem.
+
+    Its maps go to the nearest dates. Its own dates serve only
     as the first guess of dates that are free to move.
     """
     release = settings.release
@@ -155,7 +157,7 @@ def _duration(summary: Mapping[str, Any]) -> float:
 
 
 def _read(stored: StoredField, comm: Comm, key: str) -> tuple[SharedMaps, dict[str, Any]]:
-    """The maps and the summary."""
+    """Read a saved result's maps and its summary."""
     try:
         summary = from_root(comm, lambda: read_summary(stored.result))
         maps = read_shared_maps(stored.result, summary, comm)

@@ -32,7 +32,7 @@ _ROUGHER = 3.0  # by squared differences along edges: noise gives about 1, and a
 
 
 def is_functions(plan: object) -> bool:
-    """One DOLFINx Function, or a list with one for each date."""
+    """Tell whether a plan is one DOLFINx Function, or a list with one for each row."""
     return is_function(plan) or (isinstance(plan, list | tuple) and any(map(is_function, plan)))
 
 
@@ -65,7 +65,7 @@ def checked_array(discretization: Discretization, plan: ArrayLike, key: str) -> 
 
 
 def _at_nodes(discretization: Discretization, plan: Any, key: str) -> list[Array]:
-    """As `release.density` takes Functions, but of either sign, since they may be a change of a plan."""
+    """Evaluate a plan's Functions at the nodes. They may be negative, since they may be a change of a plan."""
     evaluator, maps = discretization.fields.evaluator, []
     assert evaluator
     for each in plan if isinstance(plan, list | tuple) else [plan]:
@@ -94,7 +94,7 @@ def checked_plan(discretization: Discretization, plan: ArrayLike, key: str, note
 
 
 def _is_in_result_order(fields: MeshFields, plan: Array) -> bool:
-    """Whether it would be far smoother. Only on one rank can a result's array have the shape of a plan."""
+    """Tell whether an array would be far smoother if its nodes were in a result's order. This is for one rank."""
     node, neighbour, _ = fields.sets[0].laplacian.edges()
     place = np.argsort(np.argsort(fields.nodes.ids))
     as_given, as_result = (np.sum((maps[:, node] - maps[:, neighbour]) ** 2) for maps in (plan, plan[:, place]))
@@ -130,7 +130,7 @@ def open_with_start(scenario: Scenario, start: Any, model: PDE | None, comm: Com
 
 
 def stating_release(inputs: Inputs, plan: Array) -> Inputs:
-    """So that the result's scenario has this plan as its `release.density`. Each map serves on this mesh alone."""
+    """Give inputs whose result will state this release as its `release.density`, for this mesh alone."""
     if not len(plan):
         return inputs
     density = tuple(lambda _, values=values: values for values in plan)

@@ -44,7 +44,7 @@ def model_notes(inputs: Inputs, fields: MeshFields, plan: Array) -> list[str]:
 
 
 def _notes_on_patches(inputs: Inputs, fields: MeshFields) -> list[str]:
-    """Patches smaller than a front or a cell do not just add doubt: they shift the outcome of every draw."""
+    """Note patches smaller than a front or a cell, which do not just add doubt but shift every draw's outcome."""
     unknowns = inputs.problem.uncertainty.unknowns if inputs.problem.uncertainty else ()
     lengths = {unknown.parameter: unknown.patches.length for unknown in unknowns if unknown.patches}
     if not lengths:
@@ -77,7 +77,7 @@ def _not_bistable(run: Run, is_built_in: bool) -> str:
 
 
 def _notes_on_season(run: Run, horizon: float) -> list[str]:
-    """The reduced model holds while births are needed to keep the population at its capacity."""
+    """Note a capacity that falls faster than mosquitoes die, which the reduced model cannot follow."""
     if run.modulation is None:
         return []
     times = np.linspace(0, horizon, _SEASON_SAMPLES)

@@ -64,7 +64,7 @@ def optimum_result(
     clock: Clock,
     more_facts: dict[str, Any] | None = None,
 ) -> Result:
-    """The optimum, judged by the objective of `discretization`, and beside its alternatives."""
+    """Make an optimum's result, in which it is judged by the objective of `discretization` beside other plans."""
     stage("Judging the plan")
     optimum = found.optimum
     plan, dates = optimum.point.plan, optimum.dates

@@ -38,7 +38,7 @@ def plan_maps(
     controls: dict[str, ControlMap] | None = None,
     adjoints: dict[str, Array] | None = None,
 ) -> SharedMaps:
-    """The result's maps, from this rank's fields. Collective."""
+    """Make the result's maps from this rank's fields. Collective."""
     domain, source, comm = fields.domain, inputs.problem.source, inputs.comm
     town, barriers = source.town, tuple(barrier.line for barrier in fields.barriers)
     coefficients, functions = _coefficients(inputs, fields) | more_coefficients, function_maps(inputs.stated, fields)
@@ -54,7 +54,7 @@ def plan_maps(
 
 
 def shared_maps(domain: Domain, own: Maps, may_be_parts: bool) -> SharedMaps:
-    """The nodal fields of `own` are over this rank's own nodes."""
+    """Gather maps that hold each rank's `own` nodes, or for a large result leave them in parts. Collective."""
     comm = domain.comm
     size = total(comm, [array.nbytes for array in (own.mesh.points, own.mesh.cells, *own.nodal.values())])
     if not (may_be_parts and comm.size > 1 and size > _LARGE and has_remote_access(comm)):
@@ -72,7 +72,7 @@ def shared_maps(domain: Domain, own: Maps, may_be_parts: bool) -> SharedMaps:
 
 
 def _coefficients(inputs: Inputs, fields: MeshFields) -> dict[str, Array]:
-    """Those of the first parameter set."""
+    """Give the fields of the first parameter set that a result saves."""
     values, ones = fields.sets[0].values, np.ones(len(fields.weight))
     coefficients = {}
     if inputs.problem.has_release:
@@ -89,7 +89,7 @@ def _coefficients(inputs: Inputs, fields: MeshFields) -> dict[str, Array]:
 
 
 def _gathered(domain: Domain, values: Array) -> Array | None:
-    """On rank 0."""
+    """Gather a nodal array on rank 0, in blocks that MPI can count."""
     rows_at_once = max(1, _MOST_GATHERED // (values.itemsize * domain.size))
     if values.ndim == 1 or len(values) <= rows_at_once:
         return domain.gather(values)
@@ -98,7 +98,7 @@ def _gathered(domain: Domain, values: Array) -> Array | None:
 
 
 def _gathered_quadratic(comm: Comm, own: QuadraticStates) -> QuadraticStates | None:
-    """On rank 0."""
+    """Gather the states of degree 2 on rank 0."""
 
     def gathered(values: Array) -> Array:
         return np.concatenate(comm.gather(values) or [values[:0]])
@@ -109,6 +109,6 @@ def _gathered_quadratic(comm: Comm, own: QuadraticStates) -> QuadraticStates | N
 
 
 def _at_dofs(domain: Domain, values: Array, dofs: np.ndarray) -> Array:
-    """Some of the `dofs` are ghosts."""
+    """Give nodal values at some `dofs`, which may be ghosts."""
     rows = [domain.function(row).x.array[dofs] for row in np.atleast_2d(values)]
     return np.array(rows if values.ndim > 1 else rows[0])

@@ -92,7 +92,7 @@ def recorded(
 
 
 def stated_scenario(settings: Settings, model: PDE | None) -> dict[str, Any]:
-    """As it was given, and with all defaults, also those of the model's own parameters."""
+    """Give the scenario as it was written, and with all its defaults, as a summary stores them."""
     whole = with_defaults(settings)
     if not has_release(model):  # the built-in parameters and the release mean nothing to a plain PDE
         whole = {name: table for name, table in whole.items() if name not in ("release", "traps")}
@@ -107,7 +107,7 @@ def stated_objects(settings: Settings, user_mesh: UserMesh | None, domain: Domai
 
 
 def function_maps(settings: Settings, fields: MeshFields) -> dict[str, Array]:
-    """Each field that was given as a Python function, by its place in the scenario. A DOLFINx one is stored whole."""
+    """Evaluate each field that is a Python function, by its place in the scenario. A DOLFINx one is stored whole."""
     assert fields.evaluator
     return {
         place: fields.evaluator.at_nodes(place, value, ANY_SIGN)

@@ -151,13 +151,13 @@ def _function_values(scenarios: list[Scenario], source: Source, comm: Comm) -> I
 
 
 def _swept_meshes(scenarios: list[Scenario], comm: Comm) -> list[str]:
-    """The digests of a user's own meshes. Each must be opened on all its ranks, before a team can open it alone."""
+    """Digest a user's own meshes. That also opens each on all its ranks, which must precede a team's use of it."""
     sources = (open_source(comm, each.domain, each.limits) for each in scenarios if each.domain.mesh is not None)
     return [source.user_mesh.digest() for source in sources if source.user_mesh]
 
 
 def _merged_notes(notes_by_point: list[tuple[Point, list[str]]]) -> list[str]:
-    """Each note once, with the points that it is about unless those are all."""
+    """Give each note once, with the points that it is about unless those are all."""
     points_by_note: dict[str, list[str]] = {}
     for point, notes in notes_by_point:
         for note in notes:

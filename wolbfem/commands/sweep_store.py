@@ -65,7 +65,7 @@ class SweepStore:
         return read_maps(folder) if folder else None
 
     def open(self, resume: bool, inputs: Sequence[Path]) -> dict[int, dict[str, Any]]:
-        """Makes the folder ready. Returns the rows of the points that are finished already."""
+        """Make the folder ready, and give the rows of the points that are finished already."""
         output = self._output
         if output is None:
             return {}

@@ -39,7 +39,7 @@ def estimate_errors(
     with_mesh: bool,
     controls_on: ControlsOn | None = None,
 ) -> Errors:
-    """By doubling the step, and then the mesh size. At second order, a third of the change is the error.
+    """Estimate the errors by doubling the step and then the mesh size. At second order each is a third of the change.
 
     Where the split scheme is not yet of second order, its error is its distance from the weak scheme.
     """
@@ -86,7 +86,7 @@ def _measures(discretization: Discretization, plan: Array) -> _Measures:
 def accurate_resolution(
     hierarchy: MeshHierarchy, plan_on: PlanOn, peak: Peak, notes: Notes, controls_on: ControlsOn | None = None
 ) -> Resolution:
-    """Refines whichever of the mesh and the step was left to its default, until this plan's J is accurate."""
+    """Refine whichever of the mesh and the step was left to its default, until this plan's J is accurate."""
     numerics, source = hierarchy.numerics, hierarchy.problem.source
     resolution = Resolution(draws=hierarchy.draw_count(_DRAWS))
     is_mesh_free = not (numerics.mesh_size or source.is_fixed or source.town)
@@ -110,7 +110,7 @@ def accurate_resolution(
 
 
 def mesh_notes(fields: MeshFields, is_fixed: bool) -> list[str]:
-    """What was repaired or assumed on this mesh, and whether it is too coarse."""
+    """Say what was repaired or assumed on this mesh, and whether it is too coarse."""
     cell_size, length = typical_cell_size(fields.domain), min(run.front_length for run in fields.sets)
     if cell_size <= length:
         return list(fields.notes)
@@ -123,7 +123,7 @@ def mesh_notes(fields: MeshFields, is_fixed: bool) -> list[str]:
 
 
 def settle_on(hierarchy: MeshHierarchy, discretization: Discretization, notes: Notes) -> None:
-    """Makes this the run's own resolution: its notes reach the user, and the other meshes are freed."""
+    """Make this the run's own resolution: its notes reach the user, and the other meshes are freed."""
     fields, source = discretization.fields, hierarchy.problem.source
     hierarchy.keep_only(fields)
     notes.add(*mesh_notes(fields, source.is_fixed))

@@ -59,7 +59,7 @@ def _initial_rate(system: System, run: Run) -> float:
 
 
 def steady_front_length(system: ModelSystem, run: Run) -> float:
-    """Returns the front's length at time 0 and without a season, for the defaults that change the model itself.
+    """Give the front's length at time 0 and without a season, for the defaults that change the model itself.
 
     `Coefficients.front_length` is the shortest up to the horizon. That suits a mesh, but a default that followed it
     would let the horizon change the past. Collective.
@@ -76,7 +76,7 @@ def steady_front_length(system: ModelSystem, run: Run) -> float:
 def scales_over(
     comm: Comm, system: ModelSystem, values: Mapping[str, Any], season: Modulation | None, horizon: float
 ) -> Scales:
-    """Over all the values that the parameters take, in space and in time."""
+    """Give the model's scales over all the values that the parameters take, in space and in time."""
     times = np.linspace(0, horizon, _SEASON_SAMPLES)
     factors = season(times) if season else np.ones_like(times)
     over_time = {"t": times, MODULATION: factors, MODULATION_RATE: np.diff(np.log(factors)) / np.diff(times)}
@@ -99,7 +99,7 @@ def _scales_for(system: ModelSystem, ranges: tuple[tuple[str, tuple[float, float
 
 
 def with_capacity[R: Run](system: System, run: R, capacity: Array) -> R:
-    """The run with a capacity that varies in space, and with the terms that this brings. Collective."""
+    """Give the run with a capacity that varies in space, and with the terms that this brings. Collective."""
     values = {**run.values, "capacity": capacity}
     if not system.weight_parameter:
         return replace(run, values=values)
@@ -108,7 +108,7 @@ def with_capacity[R: Run](system: System, run: R, capacity: Array) -> R:
 
 
 def scaled[R: Run](run: R, name: str, factor: float) -> R:
-    """The run with a parameter multiplied by the same factor everywhere."""
+    """Give the run with a parameter multiplied by the same factor everywhere."""
     values = {**run.values, name: run.values[name] * factor}
     if name != "diffusion" or "capacity_curvature" not in values:  # a plain PDE's own is a parameter like any other
         return replace(run, values=values)

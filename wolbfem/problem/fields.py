@@ -37,7 +37,7 @@ class Fields:
         self._forbidden_areas: dict[str, Any] = {}
 
     def at_nodes(self, key: str, spec: FieldSpec, allowed: Range) -> Array:
-        """Where the field jumps, a node gets the mean around it, so that the integral is right."""
+        """Evaluate a field at the nodes. Where it jumps, a node gets the mean around it, so the integral is right."""
         if isinstance(spec, Regions | DataFile) or self._is_cellwise(spec):
             return self.domain.node_means(self.in_cells(key, spec, allowed))
         if _has_jumps(spec):
@@ -45,13 +45,13 @@ class Fields:
         return self._at(key, spec, allowed, self.domain.x)
 
     def outside_buffer(self, key: str, spec: FieldSpec, allowed: Range) -> Array:
-        """As `at_nodes`, for a field that is 0 in a town's buffer."""
+        """Evaluate a field as `at_nodes` does, but with 0 in a town's buffer."""
         if not self._has_buffer:
             return self.at_nodes(key, spec, allowed)
         return self._restricted(key, spec, allowed, None)
 
     def open_nodes(self, forbidden: Path | GisFile | None) -> Array:
-        """1 where release is allowed, whatever the cap, and 0 elsewhere.
+        """Give 1 where release is allowed, whatever the cap, and 0 elsewhere.
 
         A node of a cell that is even partly closed is closed too, so that nothing spills over.
         """
@@ -67,7 +67,7 @@ class Fields:
         return is_open
 
     def given_release(self, key: str, spec: FieldSpec, forbidden: Path | GisFile | None) -> Array:
-        """A nodal density that is 0 on closed nodes, and holds all that the field puts where release is allowed."""
+        """Give a density that is 0 on closed nodes, and holds all that the field puts where release is allowed."""
         if not (forbidden or self._has_buffer):
             density = self.at_nodes(key, spec, NOT_NEGATIVE)
             self._note_thin_parts(key, spec, density)
@@ -83,7 +83,7 @@ class Fields:
         return density * is_open + domain.nodes_from_root(moved) / domain.mass
 
     def cap_at_nodes(self, key: str, spec: FieldSpec) -> Array:
-        """A node on the edge of a place with a cap of 0 has that cap too, so that nothing spills over."""
+        """Evaluate a cap. A node on the edge of a place with a cap of 0 has that cap too, so nothing spills over."""
         if not (isinstance(spec, Regions | DataFile) or self._is_cellwise(spec)):
             return self._at(key, spec, NOT_NEGATIVE, self.domain.x)
         by_cell = self.in_cells(key, spec, NOT_NEGATIVE)
@@ -129,7 +129,7 @@ class Fields:
         return np.asarray(np.array([BUFFER in zone for zone in self.domain.zones])[self.domain.zone_of_cell])
 
     def _note_thin_parts(self, key: str, spec: Any, density: Array) -> None:
-        """A formula with jumps is sampled inside the cells, which misses what it puts on a boundary or at a point."""
+        """Note what a formula with jumps puts on a boundary or at a point, which samples inside the cells miss."""
         if not _has_jumps(spec):
             return
         with shared_failure(self.domain.comm), np.errstate(all="ignore"):
@@ -142,7 +142,7 @@ class Fields:
             )
 
     def _is_cellwise(self, spec: Any) -> bool:
-        """A DG0 Function that has this mesh's number of cells, and so is taken to have its cells."""
+        """Tell whether a field is a DG0 Function with this mesh's number of cells, which are then taken as its own."""
         cell_count = self.domain.mesh.topology.index_map(self.domain.dimension).size_global
         return bool(getattr(spec, "is_cellwise", False) and len(spec.cells) == cell_count)
 
@@ -158,7 +158,7 @@ class Fields:
         return self._forbidden_areas[name]
 
     def _open_shares(self, forbidden: Path | GisFile | None) -> Array:
-        """The share of each cell in which release is allowed."""
+        """Give the share of each cell in which release is allowed."""
         shares = np.where(self.buffer_cells(), 0.0, 1.0)
         if not forbidden:
             return shares
@@ -168,7 +168,7 @@ class Fields:
         return shares * (1 - self._from_town(repr(forbidden), lambda _, mesh: (covered_shares(mesh, area), [])))
 
     def _restricted(self, key: str, spec: FieldSpec, allowed: Range, forbidden: Path | GisFile | None) -> Array:
-        """As `at_nodes`, for a field that is 0 in the buffer and in the forbidden area."""
+        """Evaluate a field as `at_nodes` does, but with 0 in the buffer and in the forbidden area."""
         shares, area = self._open_shares(forbidden), self._forbidden_area(forbidden) if forbidden else None
         if _has_jumps(spec):
             return self._means_around_nodes(key, spec, allowed, shares > 0, area)
@@ -193,7 +193,7 @@ class Fields:
         return self.domain.gathered()
 
     def _from_town(self, name: str, compute: Callable[[Any, Any], tuple[Array, list[str]]]) -> Array:
-        """A cell field that rank 0 computes from the town and the whole mesh, once for each `name`."""
+        """Give a cell field that rank 0 computes from the town and the whole mesh, once for each `name`."""
         if name not in self._from_files:
             whole = self._whole
             values, notes = on_root(self.domain.comm, lambda: compute(self._town, whole)) or (None, None)
@@ -223,7 +223,7 @@ class Fields:
     def _means_around_nodes(
         self, key: str, spec: FieldSpec, allowed: Range, cells: Mask, excluded: Any = None
     ) -> Array:
-        """Each sample in a cell counts for the vertices nearest to it; as 0 outside `cells`, or within `excluded`."""
+        """Average samples of a field around each node. It counts as 0 outside `cells`, and within `excluded`."""
         domain, corners = self.domain, self.domain.corners
         sums, counts = np.zeros(corners.shape[:2]), np.zeros(corners.shape[1])
         for weights in _sample_weights(domain):
@@ -256,12 +256,12 @@ class Fields:
 
 
 def _has_jumps(spec: FieldSpec) -> bool:
-    """A formula knows; any other function may say so by the same attribute."""
+    """Tell whether a field may jump. A formula knows, and any other function may say so by the same attribute."""
     return callable(spec) and not getattr(spec, "is_smooth", True)
 
 
 def _sample_weights(domain: Domain) -> Array:
-    """The vertices' weights at points spread evenly through a cell."""
+    """Give the vertices' weights at points spread evenly through a cell."""
     count, cell = _SAMPLES[domain.dimension], domain.mesh.basix_cell()
     points = (np.array(list(itertools.product(range(count), repeat=domain.dimension))) + 0.5) / count
     if domain.vertex_masses.shape[1] == domain.dimension + 1:  # folded into a simplex, evenly still
@@ -271,7 +271,7 @@ def _sample_weights(domain: Domain) -> Array:
 
 
 def _moved_inward(mesh: CellMesh, amounts: Array, is_open: Mask) -> Array:
-    """Passes the amounts on closed nodes from neighbour to neighbour, so not over water, until all are on open ones."""
+    """Pass the amounts on closed nodes along the mesh's edges, so not over water, until all are on open ones."""
     from scipy.sparse import coo_array, csgraph
     from scipy.spatial import cKDTree
 

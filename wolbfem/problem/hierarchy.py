@@ -57,13 +57,13 @@ class MeshHierarchy:
         self.mesh_size, self._search_size = choose_mesh_sizes(problem, numerics.mesh_size, self._pilot)
 
     def variant(self, **changes: Any) -> "MeshHierarchy":
-        """On the same meshes, a problem that differs in what the fields do not hold: its risk, say."""
+        """Give a problem on the same meshes that differs in something that the fields do not hold, such as its risk."""
         other = copy.copy(self)
         other.problem = replace(self.problem, **changes)
         return other
 
     def at_middle_values(self) -> "MeshHierarchy":
-        """On the same meshes, with optimisers that see no draws."""
+        """Give the problem on the same meshes, with optimisers that see no draws."""
         other = copy.copy(self)
         other.numerics = replace(self.numerics, max_draws=0)
         return other
@@ -76,7 +76,7 @@ class MeshHierarchy:
         return other
 
     def fields(self, coarsening: float = 1.0, comm: Comm | None = None) -> MeshFields:
-        """On all ranks, or with `SELF` whole on each."""
+        """Give the fields on a mesh that all ranks share, or with `SELF` on one that is whole on each."""
         comm, coarsening = comm or self.comm, 1.0 if self.problem.source.is_fixed else coarsening
         if (comm.size, coarsening) not in self._fields:
             self._fields[comm.size, coarsening] = self._evaluate(comm, self.mesh_size, coarsening)
@@ -86,7 +86,7 @@ class MeshHierarchy:
         return next(coarsening for (_, coarsening), known in self._fields.items() if known is fields)
 
     def search_fields(self) -> tuple[MeshFields, Comm]:
-        """The coarse mesh, and the ranks that each hold a copy of it."""
+        """Give the fields on the search's coarse mesh, and the ranks that each hold a copy of it."""
         if self.problem.source.is_fixed:
             fine = self.fields()
             is_fine = self._search_size >= _LEAST_AGGREGATION * typical_cell_size(fine.domain)
@@ -106,12 +106,12 @@ class MeshHierarchy:
         return self.discretize(fields, peak(fields), resolution.step, self.optimizer_draws(resolution.draws))
 
     def draw_count(self, wanted: int) -> int:
-        """As many as are allowed. 0 stands for the parameter sets."""
+        """Give as many of the `wanted` draws as are allowed. 0 stands for the parameter sets."""
         most = self.numerics.max_draws if self.problem.uncertainty else 0
         return wanted if most is None else min(wanted, most)
 
     def first_draw_count(self) -> int:
-        """For the search, and for the first descent after it."""
+        """Give the number of draws for the search, and for the first descent after it."""
         return self.draw_count(_FIRST_DRAWS if isinstance(self.problem.risk(1.0), Mean) else _FIRST_TAIL_DRAWS)
 
     def optimizer_draws(self, wanted: int) -> Array | None:
@@ -126,7 +126,7 @@ class MeshHierarchy:
         draws: Array | None = None,
         for_search: bool = False,
     ) -> Discretization:
-        """For these draws, or else for the parameter sets."""
+        """Choose the time steps and the scheme on a mesh, for these draws or else for the parameter sets."""
         system, timing = self.problem.system, self.problem.timing
         runs = fields.sets if draws is None else self.drawn_runs(fields, draws)
         peak_density = np.maximum(peak_density, total_density(fields.logged, len(peak_density), np.maximum))
@@ -155,7 +155,7 @@ class MeshHierarchy:
 
     @contextmanager
     def teams_on(self, discretization: Discretization, most: int) -> Iterator[tuple[Discretization, Teams]]:
-        """The ranks in at most so many teams; and the discretisation on this team's copy of the mesh, for its sets."""
+        """Split the ranks into at most so many teams, and give the discretisation on this team's copy of the mesh."""
         everyone = discretization.fields
         teams = Teams(self.comm, min(most, self.comm.size * _MOST_REPLICATED_NODES // everyone.nodes.size))
         if teams.count == 1:
@@ -172,7 +172,7 @@ class MeshHierarchy:
         yield replace(discretization, fields=fields, runs=fields.sets, scheme=scheme), teams
 
     def keep_only(self, fields: MeshFields) -> None:
-        """Frees the other meshes."""
+        """Free the other meshes."""
         for key in [key for key, other in self._fields.items() if other is not fields]:
             del self._fields[key]
 
@@ -197,7 +197,7 @@ class MeshHierarchy:
         return evaluate_fields(self.problem, self.problem.source.domain(comm, mesh_size, coarsening, notes), notes)
 
     def _pilot(self, rough_size: float) -> MeshFields:
-        """A mesh on which to see the fields, before its size can be chosen."""
+        """Evaluate the fields on a first mesh, so that the size of the real one can be chosen."""
         given = self.numerics.mesh_size
         fields = self._evaluate(self.comm, given or rough_size, 1.0)
         if given or self.problem.source.is_fixed:

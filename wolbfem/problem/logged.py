@@ -18,7 +18,7 @@ class LoggedReleases:
 
 
 def logged_maps(releases: LoggedReleases, spreading: Spreading) -> tuple[LoggedMap, ...]:
-    """Returns the density of each logged date, from the spreading of the log's points. Collective."""
+    """Give the density of each logged date, from the spreading of the log's points. Collective."""
     dates = range(releases.date_of_row.max() + 1)
     return tuple(as_logged_map(spreading.density(releases.released * (releases.date_of_row == date))) for date in dates)
 
@@ -29,7 +29,7 @@ def as_logged_map(density: Array) -> LoggedMap:
 
 
 def total_density(maps: tuple[LoggedMap, ...], nodes: int, combine: np.ufunc = np.add) -> Array:
-    """Returns the sum of the densities of all dates; or with `np.maximum`, the largest on any date."""
+    """Give the sum of the densities of all dates; or with `np.maximum`, the largest on any date."""
     density = np.zeros(nodes)
     for logged in maps:
         density[logged.nodes] = combine(density[logged.nodes], logged.density)

@@ -27,7 +27,7 @@ _SIMPLEX_MEASURES = {1: 1.0, 2: 1 / 2.3, 3: 1 / 8.5}  # of a regular simplex wit
 def choose_mesh_sizes(
     problem: ControlProblem, given: float | None, pilot: Callable[[float], MeshFields]
 ) -> tuple[float, float]:
-    """For the result and for the search. `pilot` gives the fields on a mesh of some size, if they are needed."""
+    """Choose the mesh sizes of the result and of the search. `pilot` gives the fields on a mesh, if they are needed."""
     source = problem.source
     width = source.measure ** (1 / source.dimension)
     if not problem.has_release:  # with no front to go by, Richardson's estimate refines these
@@ -49,7 +49,7 @@ def choose_mesh_sizes(
 
 
 def typical_cell_size(domain: Domain) -> float:
-    """The edge of the cell that a random point lies in."""
+    """Give the edge length of the cell that a random point lies in."""
     measures = domain.vertex_masses.sum(axis=1)
     is_simplex = domain.vertex_masses.shape[1] == domain.dimension + 1
     typical = domain.comm.allreduce(measures @ measures) / domain.measure
@@ -57,7 +57,7 @@ def typical_cell_size(domain: Domain) -> float:
 
 
 def _is_uniform(problem: ControlProblem, parameters: ParameterSet) -> bool:
-    """Whether the front's length is the same everywhere. The capacity counts only if the reaction holds it."""
+    """Tell whether the front's length is the same everywhere. The capacity counts only if the reaction holds it."""
     in_reaction = {"diffusion", *problem.system.program("reaction").symbols}
     fields = {name for name, value in parameters.values.items() if not isinstance(value, float)}
     return not in_reaction & {*fields, "x", "y", "z"}
@@ -72,7 +72,7 @@ def _uniform_front_length(problem: ControlProblem, parameters: ParameterSet, cha
 
 
 def _narrowing_by_draws(problem: ControlProblem) -> float:
-    """The front's length in the draws that matter, over that at the middle values."""
+    """Give the front's length in the draws that matter, as a share of that at the middle values."""
     uncertainty, parameters = problem.uncertainty, problem.parameter_sets[0]
     if uncertainty is None:
         return 1.0

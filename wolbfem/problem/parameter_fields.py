@@ -41,7 +41,7 @@ class Operators:
         self._made: list[tuple[Array, Laplacian]] = []
 
     def of(self, diffusion: Array) -> tuple[Array, Laplacian, float]:
-        """A D in the cells and its operator, and the factor that takes them to `diffusion`."""
+        """Give a D in the cells and its operator, and the factor that takes them to `diffusion`."""
         comm = self._domain.comm
         for known, laplacian in self._made:
             ratios = diffusion / known
@@ -57,7 +57,7 @@ class Operators:
         return diffusion, laplacian, 1.0
 
     def unit(self) -> Laplacian:
-        """For D = 1."""
+        """Give the operator for D = 1."""
         _, laplacian, factor = self.of(np.ones(len(self._domain.cell_ids)))
         edges = laplacian.edges()
         return laplacian.with_edges(edges._replace(conductance=factor * edges.conductance))
@@ -71,7 +71,7 @@ def evaluate_parameters(
     notes: Notes,
     front_length: float | None = None,
 ) -> Run:
-    """A `front_length` takes the place of these parameters' own, in the default smoothing."""
+    """Evaluate one parameter set on a mesh. A `front_length` takes the place of its own in the default smoothing."""
     domain, specs = fields.domain, dict(parameters.values)
     if not isinstance(system, ModelSystem):  # the operator is then the form's, and this one only links the nodes
         in_cells, laplacian, factor = operators.of(np.ones(len(domain.cell_ids)))

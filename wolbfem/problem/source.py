@@ -83,7 +83,7 @@ def _meshed_on_root(mesher: Callable[[float, float], CellMesh]) -> DomainMaker:
 
 
 def _read_whole(comm: Comm, read: Callable[[], CellMesh], files: Callable[[], tuple[Path, ...]]) -> Source:
-    """The first rank of each team reads the file once."""
+    """Make the source of a file that the first rank of each team reads whole, and only once."""
     whole = functools.cache(read)
     dimension, measure = from_root(comm, lambda: (whole().dimension, float(whole().cell_measures().sum())))
     domain, coordinates = _meshed_on_root(lambda *_: whole()), from_root(comm, lambda: whole().space_dimension)

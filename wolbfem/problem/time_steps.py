@@ -34,7 +34,7 @@ def choose_time_steps(
     factor: float,
     is_stiff: bool,
 ) -> TimeSteps:
-    """`factor` multiplies the length of all steps. Collective."""
+    """Choose steps that resolve the reaction and the releases. `factor` multiplies their length. Collective."""
     rates = np.maximum([run.scales.rate for run in runs], TINY)
     if not timing.dates and not np.isfinite(runs[0].front_length):  # a plain PDE, whose fast rates are taken implicitly
         fewest_steps, most_steps = _PLAIN_STEPS
@@ -57,7 +57,7 @@ def with_release_steps(
     is_stiff: bool,
     factor: float = 1.0,
 ) -> TimeSteps:
-    """With enough steps in a release of this density, and in the fast response to it. Collective."""
+    """Give the steps with enough in a release of this density, and in the fast response to it. Collective."""
     if not (timing.dates or timing.logged_dates):
         return time_steps
     densest = max(np.max(peak_density / run.density_scale, initial=0.0) for run in runs)
@@ -74,7 +74,7 @@ def with_release_steps(
 
 
 def step_for_draw(step: float, middle_rate: float, rate: float) -> float:
-    """The usual step, halved as often as a draw with a faster reaction needs."""
+    """Halve the usual step as often as a draw with a faster reaction needs."""
     longest = np.clip(_TOLERATED_RATE * step * middle_rate, _DEFAULT_STEP, _STABLE_STEP)  # in its own time scale
     halvings = math.ceil(math.log2(max(step * rate / longest, 1.0)))
     return float(step / 2**halvings)

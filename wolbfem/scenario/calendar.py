@@ -39,12 +39,12 @@ _DEFAULTS = (dt.datetime(2000, 1, 1), dt.datetime(2004, 3, 2))
 
 
 def date_of(start: dt.date, days: float) -> dt.date:
-    """The date on which the time `days` falls."""
+    """Give the date on which the time `days` falls."""
     return start + math.floor(days + _ROUNDING) * _DAY
 
 
 def days_from(start: dt.date, date: dt.date) -> float:
-    """Days from the beginning of `start`. A time of day counts as a fraction, by the local clock."""
+    """Count the days from the beginning of `start`. A time of day counts as a fraction, by the local clock."""
     return (_as_datetime(date) - _as_datetime(start)) / _DAY
 
 
@@ -55,7 +55,7 @@ def _as_datetime(date: dt.date) -> dt.datetime:
 
 
 def is_date(value: object) -> bool:
-    """Whether `value` is meant as a date, even a wrong one. As arithmetic, "2027-10-11" would pass for 2006."""
+    """Tell whether `value` is meant as a date, even a wrong one. As arithmetic, "2027-10-11" would pass for 2006."""
     if not isinstance(value, str):
         return isinstance(value, dt.date)
     text = value.strip()
@@ -68,7 +68,7 @@ def is_date(value: object) -> bool:
 
 
 def readings_of(text: str) -> dict[str, dt.datetime]:
-    """What `text` means in each of the DATE_ORDERS in which it is a date."""
+    """Give the date that `text` means in each of the DATE_ORDERS in which it is one."""
     text = text.strip()
     if len(text) > _LONGEST_DATE:
         return {}
@@ -106,7 +106,7 @@ def _parse(text: str) -> dt.datetime | None:
 
 
 def read_date(value: object, order: str | None = None) -> dt.datetime:
-    """A date or its text. `order` settles the likes of 01/03/2027."""
+    """Read a date or its text. `order` settles the likes of 01/03/2027."""
     if isinstance(value, dt.date):
         return _as_datetime(value)
     text = str(value).strip()

@@ -107,7 +107,7 @@ class Formula:
         return all(item[0] in _SMOOTH_CALLS for item in self.program if isinstance(item, tuple))
 
     def __call__(self, x: Array) -> Array:
-        """`x` has a row for each variable. The values may be NaN or infinite: the caller knows the key to blame."""
+        """Evaluate at `x`, which has a row for each variable. The caller refuses values that are not finite."""
         stack: list[Any] = []
         with np.errstate(all="ignore"):
             for item in self.program:

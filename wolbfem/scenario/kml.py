@@ -27,7 +27,7 @@ class Placemark:
 
 
 def read_kml(text: str, name: str) -> tuple[dict[str, list[Placemark]], list[str]]:
-    """The placemarks by folder, and what else the file holds. `name` stands for a folder that has none."""
+    """Read the placemarks by folder, and what else the file holds. `name` stands for a folder that has none."""
     root = _parsed(text)
     folders: dict[str, list[Placemark]] = {}
     for folder in root.iter():
@@ -38,7 +38,7 @@ def read_kml(text: str, name: str) -> tuple[dict[str, list[Placemark]], list[str
 
 
 def _parsed(text: str) -> Element:
-    """With tags in lower case, and without namespaces, which many programs declare wrongly or not at all."""
+    """Parse XML with its tags in lower case, and without namespaces, which many programs declare wrongly."""
 
     def plain(tag: str) -> str:
         return tag.rpartition(":")[2].lower()

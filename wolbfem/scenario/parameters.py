@@ -15,7 +15,7 @@ _OF_A_MODEL = ("release", "objective", "traps")  # the sections that a plain PDE
 
 
 def own_values(model: ModelSection, parameters: Parameters) -> dict[str, FieldSpec]:
-    """The value of each own parameter, by the model's spelling: the one given, or else its default."""
+    """Give the value of each own parameter, by the model's spelling: the one given, or else its default."""
     given = given_in(model)  # a plain PDE's parameter may have the name of a built-in one
     return {name: given.get(canonical(name), default) for name, default in parameters.items()}
 
@@ -25,7 +25,7 @@ def is_known(section: str, name: str, parameters: Parameters) -> bool:
 
 
 def unknown_parameters(settings: Settings, parameters: Parameters) -> Iterator[Fault]:
-    """The keys that belong neither to the schema nor to a model with these parameters."""
+    """Give the keys that belong neither to the schema nor to a model with these parameters."""
     tables: list[tuple[str, str, Section]] = [
         ("model", "model", settings.model),
         ("uncertainty", "uncertainty", settings.uncertainty),
@@ -64,7 +64,7 @@ def foreign_keys(settings: Settings, parameters: Parameters) -> Iterator[Fault]:
 
 
 def unknown_key(section: str | None, name: str, parameters: Parameters) -> str:
-    """What to say of a key that `section` does not have. The section None is the top of the file."""
+    """Word the fault of a key that `section` does not have. The section None is the top of the file."""
     if section == "uncertainty" and name in ModelSection.model_fields:
         return f"model.{name} cannot be given a range"
     own_keys = [f"model.{canonical(own)}" for own in parameters]

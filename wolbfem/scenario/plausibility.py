@@ -38,7 +38,7 @@ _PLAUSIBLE = {
 
 
 def implausible_numbers(settings: Settings, dimension: int | None = None) -> list[str]:
-    """One note at most for each key. `dimension` is the domain's: by default that of its shape, or else 2."""
+    """Give at most one note for each key. `dimension` is the domain's: by default that of its shape, or else 2."""
     if not is_dimensional(settings):
         return []
     if dimension is None:
@@ -56,7 +56,7 @@ def implausible_numbers(settings: Settings, dimension: int | None = None) -> lis
 
 
 def _bare_numbers(settings: Settings) -> Iterator[tuple[str, float, bool]]:
-    """Each with its key, and whether it is a default that the run will use."""
+    """Give each number that has no unit, with its key and whether it is a default that the run will use."""
     for key, value in given_values(settings):
         if isinstance(value, float) and not isinstance(value, Quantity):
             yield key, value, False

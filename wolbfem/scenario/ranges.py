@@ -26,7 +26,7 @@ _DIGITS = 12  # enough for any key, and few enough that 0.1 + 0.2 shows as 0.3
 
 
 def swept_values(table: Mapping[str, Any], parameters: Parameters = NO_PARAMETERS) -> dict[str, list[Any]]:
-    """Each key has a list, or a range "first:last:count" of dates, or of numbers that may end in a unit."""
+    """Expand each key's list, or its range "first:last:count" of dates or of numbers that may end in a unit."""
     own_keys = [f"{section}.{canonical(name)}" for name in parameters for section in ("model", "uncertainty")]
     known = [*ALL_KEYS, *own_keys]
     lists = {key: _values(key, given) for key, given in _dotted(table)}
@@ -43,7 +43,7 @@ def _outer_key(key: str) -> str:
 
 
 def _dotted(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    """In TOML an unquoted `release.budget` is a table within a table."""
+    """Give each value by its dotted key. In TOML an unquoted `release.budget` is a table within a table."""
     for name, value in table.items():
         if isinstance(value, Mapping):
             yield from _dotted(value, f"{prefix}{name}.")
@@ -63,7 +63,7 @@ def _values(key: str, given: Any) -> list[Any]:
 
 
 def _with_dates_as_text(value: Any) -> Any:
-    """The values go into JSON and CSV."""
+    """Turn dates into text, since the values go into JSON and CSV."""
     if isinstance(value, list | tuple):
         return [_with_dates_as_text(item) for item in value]
     return value.isoformat() if isinstance(value, dt.date) else value

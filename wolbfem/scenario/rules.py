@@ -40,7 +40,7 @@ _RESULT_KEYS = ("release.density", "model.initial_infected")  # the fields that 
 
 
 def given_values(node: Any, key: str = "") -> Iterator[tuple[str, Any]]:
-    """Every value that was given, with its key. A table of data is followed by what it holds."""
+    """Give every value that was given, with its key. A table of data is followed by what it holds."""
     if isinstance(node, tuple):
         for item in node:
             yield from given_values(item, key)
@@ -124,7 +124,7 @@ def _domain_conflicts(domain: DomainSection) -> Iterator[Fault]:
 
 
 def _needs_of_a_town(settings: Settings) -> Iterator[Fault]:
-    """The keys that were given although the domain is no GIS boundary."""
+    """Give the keys that need a town, although the domain is no GIS boundary."""
     domain, release = settings.domain, settings.release
     if not (domain.shape or domain.file or domain.mesh is not None):
         return  # the missing domain is the one fault
@@ -260,7 +260,7 @@ def _misplaced_dates(release: ReleaseSection, horizon: float) -> Fault | None:
 
 
 def density_faults(settings: Settings, dimension: int) -> Iterator[Fault]:
-    """A density is per length, area or volume, as the domain is."""
+    """Give the densities that are not per length, area or volume as the domain is."""
     per_measure = (-dimension, 0)
     dimensions = dict.fromkeys((*DENSITY_KEYS, "objective.weight"), per_measure)
     dimensions |= {"model.diffusion": DIFFUSIVITY, "model.initial_infected": PLAIN}
@@ -275,7 +275,7 @@ def density_faults(settings: Settings, dimension: int) -> Iterator[Fault]:
 
 
 def schema_key(key: str) -> str:
-    """The key whose meaning and dimension `key` has: that under [model], for a parameter set or a range."""
+    """Give the key whose meaning and dimension `key` has: that under [model], for a parameter set or a range."""
     section, _, name = key.partition(".")
     return f"model.{name}" if section in ("ensemble", "uncertainty") else key
 

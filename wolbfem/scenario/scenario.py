@@ -48,7 +48,7 @@ class Scenario:
     def _load(
         cls, path: Path, overrides: Mapping[str, Any], command: str, parameters: Parameters | None = NO_PARAMETERS
     ) -> Self:
-        """For a known command and model, so that their faults are reported with the rest."""
+        """Read a file for a known command and model, so that their faults are reported with the rest."""
         text, folder = read_text(path, MAX_BYTES), path.absolute().parent
         try:
             tables = override(normalise(parse_toml(text)), overrides)
@@ -78,7 +78,7 @@ class Scenario:
 
 
 def without_lattice(scenario: Scenario) -> Scenario:
-    """For work that goes on from a run whose town had no lattice, so that it keeps its mesh. A stated key holds."""
+    """Turn the lattice off unless it is stated, so that work which goes on from an older run keeps its mesh."""
     domain = scenario.domain
     if not domain.is_gis or "lattice" in domain.model_fields_set:
         return scenario
@@ -89,7 +89,7 @@ def without_lattice(scenario: Scenario) -> Scenario:
 
 
 def tables_of(node: Any) -> Any:
-    """What was given, as plain values that read back to the same settings. Python objects stay as they are."""
+    """Turn what was given into plain values that read back to the same settings. Python objects stay as they are."""
     match node:
         case BaseModel():
             return tables_of(given_in(node))
@@ -113,7 +113,7 @@ def tables_of(node: Any) -> Any:
 
 
 def with_defaults(settings: Settings) -> dict[str, Any]:
-    """Every key that has a value, given or not."""
+    """Give every key that has a value, whether it was given or not."""
 
     def filled(section: BaseModel) -> dict[str, Any]:
         return {key: tables_of(value) for key, value in section if not _is_empty(value)}
@@ -131,7 +131,7 @@ def _is_empty(value: object) -> bool:
 
 
 def is_dimensional(settings: Settings) -> bool:
-    """Whether the run is in metres and days."""
+    """Tell whether the run is in metres and days."""
     has_months = any(isinstance(model.season, tuple) for model in (settings.model, *settings.ensemble))
     has_units = any(isinstance(value, Quantity) and any(value.powers) for _, value in rules.given_values(settings))
     return settings.domain.is_gis or settings.time.start is not None or has_months or has_units

@@ -100,7 +100,7 @@ class ModelSection(OpenSection):
 
     @property
     def own(self) -> dict[str, FieldSpec]:
-        """What was given for the parameters of a user's own model, in canonical spelling."""
+        """Give the stated parameters of a user's own model, in canonical spelling."""
         return dict(self.model_extra or {})
 
 
@@ -251,7 +251,7 @@ class UncertaintySection(OpenSection):
 
     @property
     def ranges(self) -> dict[str, Interval | Factor]:
-        """By canonical name, in an order that does not depend on how the scenario was written."""
+        """Give the ranges by canonical name, in an order that does not depend on how the scenario was written."""
         return {name: value for name, value in sorted(given_in(self).items()) if isinstance(value, Interval | Factor)}
 
     @property

@@ -33,7 +33,7 @@ def read_season(value: Any, info: ValidationInfo) -> SeasonSpec:
 
 
 def season_function(season: SeasonSpec | None, start: dt.date | None) -> Callable[[Array], Array] | None:
-    """The function from times to factors, for arrays of any shape. None if there is no season."""
+    """Give the function from times to factors, for arrays of any shape; or None if there is no season."""
     if season is None:
         return None
     unchecked = _unchecked(season, start)
@@ -61,7 +61,7 @@ def _unchecked(season: SeasonSpec, start: dt.date | None) -> Callable[[Array], A
 
 
 def _through_months(factors: tuple[float, ...], start: dt.date | None) -> Callable[[Array], Array]:
-    """A periodic cubic spline through the middle of each month. It joins the logarithms, so that it stays positive."""
+    """Fit a periodic cubic spline through the middle of each month. It joins logarithms, so it stays positive."""
     from scipy.interpolate import CubicSpline
 
     middles = np.cumsum(_MONTH_LENGTHS) - _MONTH_LENGTHS / 2

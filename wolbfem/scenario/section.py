@@ -27,17 +27,17 @@ class OpenSection(Section):
 
 
 def canonical(name: object) -> str:
-    """Keys are the same in any letter case, and with spaces or hyphens for underscores."""
+    """Give the one spelling that a key has in any letter case, and with spaces or hyphens for underscores."""
     return re.sub(r"[\s-]+", "_", str(name).strip().lower())
 
 
 def given_in(section: BaseModel) -> dict[str, Any]:
-    """The keys that were given, with their values, in the order of the schema."""
+    """Give the keys that were given, with their values, in the order of the schema."""
     return {name: value for name, value in section if name in section.model_fields_set}
 
 
 def read_section[Kind: Section](kind: type[Kind], table: Mapping[Any, Any], info: ValidationInfo) -> Kind:
-    """A table that is itself the value of a key. Its faults become one fault of that key."""
+    """Read a table that is itself the value of a key. Its faults become one fault of that key."""
     keyed = {canonical(name): value for name, value in table.items() if value is not None}
     try:
         return kind.model_validate(keyed, context=info.context)
@@ -50,7 +50,7 @@ def read_section[Kind: Section](kind: type[Kind], table: Mapping[Any, Any], info
 
 
 def faults_of(error: ValidationError) -> list[tuple[Location, str | None]]:
-    """Each fault's location and message. An unknown key has no message: the caller knows what to suggest."""
+    """Give each fault's location and message. An unknown key has no message: the caller knows what to suggest."""
 
     def message(detail: Mapping[str, Any]) -> str | None:
         if detail["type"] in ("extra_forbidden", "invalid_key"):

@@ -33,7 +33,7 @@ def parse_toml(text: str) -> dict[str, Any]:
 
 
 def _explained(error: str, text: str) -> str:
-    """The line at fault, and the slip in it if it is a usual one."""
+    """Quote the line at fault, and name the slip in it if it is a usual one."""
     lines = text.rstrip().split("\n")
     stated = re.search(r"at line (\d+)", error)
     number = min(int(stated[1]), len(lines)) if stated else len(lines)
@@ -47,7 +47,7 @@ def _explained(error: str, text: str) -> str:
 
 
 def parse_value(text: str) -> Any:
-    """A value typed on the command line: TOML where it is TOML, else text. A shell strips the quotes in a list."""
+    """Read a value from the command line as TOML, or else as text. A shell strips the quotes in a list."""
     try:
         return tomllib.loads(f"value = {text}")["value"]
     except (ValueError, RecursionError):

@@ -42,7 +42,7 @@ class Quantity(float):
 
 
 def written(number: float) -> str:
-    """A number as the user wrote it, for messages."""
+    """Give a number as the user wrote it, for messages."""
     return number.text if isinstance(number, Quantity) else f"{number:g}"
 
 
@@ -56,7 +56,7 @@ def _registry() -> Any:
 
 
 def _split(text: str) -> tuple[float, str] | None:
-    """The number, and the unit as Pint spells it."""
+    """Split text into its number, and its unit as Pint spells it."""
     match = _QUANTITY.fullmatch(" ".join(text.split())) if len(text) < _LONGEST_QUANTITY else None
     if not match or _NOT_UNITS & set(re.findall(r"[a-z]+", match[2].lower())):
         return None
@@ -67,7 +67,7 @@ def _split(text: str) -> tuple[float, str] | None:
 
 
 def _in_usual_case(word: str) -> str:
-    """Unit symbols are case-sensitive, but "HA" and "Days" can mean only one thing."""
+    """Mend the case of a common unit. Symbols are case-sensitive, but "HA" and "Days" can mean only one thing."""
     return word.lower() if word.lower() in _COMMON else word
 
 
@@ -96,7 +96,7 @@ def _is_expected(word: str) -> bool:
 
 
 def parse_quantity(text: str) -> Quantity | None:
-    """The value of text such as "100 m^2/day", or None if the text has another form."""
+    """Give the value of text such as "100 m^2/day", or None if the text has another form."""
     if (parts := _split(text)) is None:
         return None
     number, unit = parts
@@ -115,7 +115,7 @@ def parse_quantity(text: str) -> Quantity | None:
 
 
 def convert(text: str, unit: str) -> float:
-    """For the computer's own resources, which do not make a run dimensional: "2 GB" in bytes, "5 min" in seconds."""
+    """Convert a computer's resource, such as "2 GB" to bytes. That does not make a run dimensional."""
     if parts := _split(text):
         measure, wanted = _measure(*parts), _registry().Quantity(1, unit)
         if measure.to_root_units().units == wanted.to_root_units().units:  # to Pint a byte has no dimension

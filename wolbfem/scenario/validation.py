@@ -42,7 +42,7 @@ _READ_FIRST = (
 
 
 def normalise(tables: Mapping[str, Any]) -> Tables:
-    """A copy with sections and keys in their canonical spelling. A key set to None counts as absent."""
+    """Give a copy with sections and keys in their canonical spelling. A key set to None counts as absent."""
 
     def keys_of(table: Any, section: str) -> Any:
         if isinstance(table, list | tuple) and section in REPEATED_SECTIONS:
@@ -62,7 +62,7 @@ def normalise(tables: Mapping[str, Any]) -> Tables:
 
 
 def key_parts(dotted: str) -> list[str]:
-    """The section and key in canonical spelling, then any inner names as written. barrier[2] is barrier.2."""
+    """Split a dotted key into its canonical section and key, and any inner names. barrier[2] is barrier.2."""
     parts = re.sub(r"^(\w+)\[(\d+)\]", r"\1.\2", dotted).split(".")
     is_numbered = len(parts) > 1 and parts[1].isdecimal()
     outer = 3 if is_numbered or canonical(parts[0]) == "control" else 2
@@ -70,7 +70,7 @@ def key_parts(dotted: str) -> list[str]:
 
 
 def override(tables: Tables, changes: Mapping[str, Any]) -> Tables:
-    """A copy with the dotted keys of `changes` set."""
+    """Give a copy with the dotted keys of `changes` set."""
     changed = dict(tables)
     for dotted, value in changes.items():
         section, *inner = key_parts(dotted)
@@ -106,7 +106,7 @@ def _with_value(table: Any, names: list[str], value: Any) -> Any:
 def validate(
     tables: Tables, folder: Path, command: str = "", check_files: bool = True, parameters: Parameters | None = None
 ) -> Settings:
-    """`parameters` are the model's own. While the model is unknown they are None, and any name is taken for one."""
+    """Check tables, and give their settings. While the model's own `parameters` are unknown, any name may be one."""
     settings, faults = _read_keys(tables, _context(tables, folder), parameters)
     blamed = [key for key, _ in faults]
     if "time.start" in blamed:
@@ -138,7 +138,7 @@ def _context(tables: Tables, folder: Path) -> Context:
 
 
 def _read_keys(tables: Tables, context: Context, parameters: Parameters | None) -> tuple[Settings, list[Fault]]:
-    """The settings that the sound keys give, and the faults of the others."""
+    """Give the settings of the sound keys, and the faults of the others."""
     faults: list[Fault] = []
     while True:
         try:
@@ -150,7 +150,7 @@ def _read_keys(tables: Tables, context: Context, parameters: Parameters | None) 
 
 
 def _follows_from(key: str, blamed: list[str]) -> bool:
-    """Whether a fault of `key` may be only the result of dropping the keys already blamed."""
+    """Tell whether a fault of `key` may be only the result of dropping the keys already blamed."""
     causes = _DEPENDS_ON.get(key, ())
     section = key.split(".")[0]
     return key in blamed or section in blamed or any(other.startswith(causes) for other in blamed)

@@ -59,7 +59,7 @@ INNER_SHARE = Range("greater than 0 and less than 1", lambda v: (v > 0) & (v < 1
 
 
 def read_text_value(text: str, max_nesting: int, variables: tuple[str, ...] = COORDINATES) -> float | Formula:
-    """A quoted number, a quantity, or a formula."""
+    """Read text as a number, a quantity or a formula."""
     text = text.strip().replace("−", "-")
     if _ISO_DATE.fullmatch(text):
         raise InputError(f"expected a number, not the date {text}")
@@ -76,7 +76,7 @@ def read_text_value(text: str, max_nesting: int, variables: tuple[str, ...] = CO
 
 
 def read_number(value: object, allowed: Range, powers: Powers | None, info: ValidationInfo) -> float:
-    """`powers` is None for a density, whose dimension is known only with the domain's."""
+    """Read a number or a quantity. `powers` is None for a density, whose dimension depends on the domain's."""
     if powers == TIME and is_date(value):
         raise InputError(f'expected a length of time such as "2 weeks", not the date {value}')
     if isinstance(value, str):
@@ -97,7 +97,7 @@ def read_number(value: object, allowed: Range, powers: Powers | None, info: Vali
 
 
 def read_time(value: object, allowed: Range, info: ValidationInfo, start: dt.date | None) -> float:
-    """A point in time: a number, a quantity, or a date, which becomes the days from `start`."""
+    """Read a point in time: a number, a quantity, or a date, which becomes the days from `start`."""
     if isinstance(value, np.datetime64):
         value = value.astype("datetime64[s]").item()
     if not is_date(value):
@@ -145,7 +145,7 @@ def choice(*options: str) -> PlainValidator:
 
 
 def listed(value: object) -> tuple[Any, ...]:
-    """A lone value stands for a list of one."""
+    """Give a list as a tuple. A lone value stands for a list of one."""
     if isinstance(value, np.ndarray):
         is_dates = np.issubdtype(value.dtype, np.datetime64)  # in nanoseconds they would turn into integers
         value = value.astype("datetime64[s]").tolist() if is_dates else value.tolist()
@@ -208,7 +208,7 @@ def _read_line(value: object, info: ValidationInfo) -> tuple[tuple[float, ...], 
 
 
 def dolfinx_object(kind: str, *attributes: str) -> PlainValidator:
-    """It is known by its attributes, so that reading a scenario need not import DOLFINx."""
+    """Make a validator that knows an object by its attributes, so that reading a scenario need not import DOLFINx."""
 
     def read(value: object) -> object:
         if not all(hasattr(value, name) for name in attributes):

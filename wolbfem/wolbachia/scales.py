@@ -24,7 +24,7 @@ class Scales:
 
 
 def scales_of(system: ModelSystem, ranges: Mapping[str, tuple[float, float]]) -> Scales:
-    """The extremes over all infected shares, and over a coarse grid on each parameter's range.
+    """Give the extreme scales over all infected shares, and over a coarse grid on each parameter's range.
 
     A run need not meet all of these, so those where the model is not finite, as M/(M + S) is at 0, are left out.
     """
@@ -34,7 +34,7 @@ def scales_of(system: ModelSystem, ranges: Mapping[str, tuple[float, float]]) ->
     values = {name: low for name, (low, _) in ranges.items()} | dict(zip(varying, columns, strict=True))
 
     def jacobian(name: str) -> Array:
-        """With the shape (points, states, states)."""
+        """Give the named expressions' Jacobian, with the shape (points, states, states)."""
         rows = evaluate(system, name, values, state, by=system.states)
         return np.moveaxis(rows.reshape(system.size, system.size, -1), -1, 0)
 
@@ -60,6 +60,6 @@ def scales_of(system: ModelSystem, ranges: Mapping[str, tuple[float, float]]) ->
 
 
 def front_length(system: ModelSystem, diffusion: float, rate: float, horizon: float) -> float:
-    """√(D/rate), for the slowest state that moves. A reaction slower than the horizon leaves it to diffusion."""
+    """Give √(D/rate) for the slowest state that moves. A reaction slower than the horizon leaves it to diffusion."""
     mobility = min((m for m in system.model.mobility if m > 0), default=1.0)
     return math.sqrt(diffusion * mobility / max(rate, 1 / horizon))
