@@ -3,20 +3,26 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from wolbfem.core.control.constrained import Multipliers
 from wolbfem.core.control.feasible import Feasible
-from wolbfem.core.control.objective import Counted, Counts
-from wolbfem.core.control.search import Found, Part, Pool, Progress, Search
+from wolbfem.core.control.local import DescentOptions, LocalSolver
+from wolbfem.core.control.objective import Counted, Counts, Point
+from wolbfem.core.control.other_controls import WithHeldRows, WithOtherControls
+from wolbfem.core.control.projection import projection
+from wolbfem.core.control.scaling import InProduct, scaled, with_reference_value
+from wolbfem.core.control.search import Found, Part, Pool, Progress, Proposals, Search
 from wolbfem.core.mesh.barriers import pieces
 from wolbfem.core.mesh.interpolation import interpolation
 from wolbfem.core.mesh.nodes import Aggregates
 from wolbfem.core.pde.split.scheme import SplitScheme
 from wolbfem.planning.restart import Restart
 from wolbfem.planning.search_effort import choose_effort
-from wolbfem.problem.discretization import PlanOn
+from wolbfem.problem.discretization import Discretization, PlanOn
 from wolbfem.problem.hierarchy import MeshHierarchy
 from wolbfem.problem.kinetics import mean_kinetics
 from wolbfem.problem.mesh_fields import MeshFields
@@ -34,6 +40,7 @@ from wolbfem.wolbachia.starts.starts import FEW, best_lattices, centred_start
 _STEP_FACTOR = 2.5  # on the time step: J is then off by about 1%, as it is from the coarse mesh
 _CLOSE_ENOUGH = 0.03  # coarse values this near the best may change places on the fine mesh
 _FINALISTS = 4  # each costs one solve there
+_ROUGH_TOLERANCE, _ROUGH_EVALUATIONS = 0.03, 300  # of the descent that estimates multipliers for the search
 _CLOSING_RESISTANCE = 2.0  # in front lengths: a barrier stops a front at about 3, and holds it up for long at this
 
 
@@ -52,7 +59,9 @@ class CoarseSearch:
             self.density_bound = (
                 density_scales * fields.density_scale if density_scales else fields.first_density_bound()
             )
-            self.feasible = fields.feasible(self.density_bound)
+            # Under constraints, a release may be needed whatever it costs.
+            allowed = fields.feasible if density_scales or hierarchy.problem.system.constraints else fields.affordable
+            self.feasible = allowed(self.density_bound)
             self.discretization = hierarchy.discretize(
                 fields,
                 self.feasible.cap.max(axis=0),
@@ -61,8 +70,13 @@ class CoarseSearch:
                 for_search=True,
             )
             # Runs that go side by side anyway, as draws do, take half the time in single precision.
-            self._in_floats = self.discretization.suits_single_precision(self.feasible.even())
-            self.objective = Counted(self.discretization.objective(single_precision=self._in_floats), self.counts)
+            even = self.discretization.whole_plan(self.feasible.even(), _halfway)
+            self._in_floats = self.discretization.suits_single_precision(even)
+            self._whole = Counted(self.discretization.objective(single_precision=self._in_floats), self.counts)
+            self._held = even[len(self.feasible.date_caps) :]
+            #: J as a function of the release alone, with any other controls held halfway between their bounds.
+            self.objective: Any = WithHeldRows(self._whole, self._held) if len(self._held) else self._whole
+        self.multipliers = Multipliers()
         self._interpolations: dict[MeshFields, Any] = {}
 
     @functools.cached_property
@@ -85,6 +99,8 @@ class CoarseSearch:
     @functools.cached_property
     def more_can_harm(self) -> bool:
         """Whether the best plan may leave some of the stock unspent, as when each mosquito has a price."""
+        if self.fields.limits.price:
+            return True
         return self.agreed(lambda: more_can_harm(self.feasible, self.objective))
 
     def evaluations(self) -> int:
@@ -116,7 +132,9 @@ class CoarseSearch:
             facts |= {"last_gain": state.last_gain, "pool": [value for value, _ in state.pool]}  # type: ignore[dict-item]
             with shared_failure(self.comm):
                 if self.comm.rank == 0:
-                    plans = np.reshape([plan for _, plan in state.pool], (-1, *patches.nothing.shape))
+                    plans = np.reshape(
+                        [plan for _, plan in state.pool], (-1, len(patches.nothing) + len(self._held), len(nodes.ids))
+                    )
                     restart.save("search", nodes.comm, facts, nodes.ids, plans, now)
 
         def should_stop(comm: Comm) -> bool:
@@ -125,25 +143,42 @@ class CoarseSearch:
         state = self._saved_progress(restart, budget)
         if not state.pool:
             save(state, now=True)
-        given = [*given, *self.on_each(lambda: self._bubbles(patches)), *([] if feasible else self.lattices[:1])]
+        releases = [*self.on_each(lambda: self._bubbles(patches)), *([] if feasible else self.lattices[:1])]
+        given = [*given, *(np.vstack([release, self._held]) for release in releases)]
         is_split = isinstance(self.discretization.scheme, SplitScheme)
         can_divide = nodes.comm.size == 1 and is_split and not self.discretization.system.needs_cells
-        divide = functools.partial(self._part, budget) if can_divide else None
-        whole = Part(self.objective, patches.space.screening, patches.space.feasible)
-        proposals = PatchProposals(patches, effort.parents > 1, self.more_can_harm)
+        is_release_alone = not (len(self._held) or self._whole.has_constraints)
+        divide = (
+            functools.partial(self._part, patches.space.feasible.budget) if can_divide and is_release_alone else None
+        )
+        whole = self._searched = self._whole_problem(patches.space.feasible)
+        proposals: Proposals = PatchProposals(patches, effort.parents > 1, self.more_can_harm)
+        if len(self._held):
+            proposals = WithOtherControls(proposals, whole.feasible, self._held, nodes.x)
         search = Search(whole, proposals, self.comm, options.seed, effort, should_stop, save, divide)
         if is_complete := search.run(state, given):
             save(state, now=True)
         return state.pool, is_complete
 
-    def finalists(self, pool: Pool) -> list[PlanOn]:
+    def finalists(self, pool: Pool) -> list[Array]:
         """Choose the plans whose coarse values are so close to the best that they may win on the fine mesh."""
-        best, nothing = pool[0].value, self.agreed(lambda: self.objective.value(0 * pool[0].plan))
+        best, nothing = pool[0].value, self.agreed(lambda: self._whole.value(0 * pool[0].plan))
         close = best + _CLOSE_ENOUGH * max(abs(best), abs(nothing - best))
-        return [self.carried(plan) for value, plan in pool[:_FINALISTS] if value <= close]
+        return [plan for value, plan in pool[:_FINALISTS] if value <= close]
+
+    def residuals(self, pool: Pool) -> list[float]:
+        """Measure how far each plan of the latest search is from stationary."""
+        part, plans = self._searched, [plan for _, plan in pool]
+
+        def measured() -> list[float]:
+            answers = zip(plans, part.screening.gradients(plans), strict=True)
+            return [part.feasible.residual(Point(plan, *answer)) for plan, answer in answers]
+
+        return self.agreed(measured)
 
     def carried(self, plan: Array, budget: float | None = None) -> PlanOn:
-        """Carry a coarse plan to any mesh, where it spends the whole stock, unless it does better to spend less."""
+        """Carry a coarse plan's release to any mesh, where it spends the whole stock, unless less does better."""
+        plan = self.discretization.release_of(plan)
         amount = self.agreed(lambda: self.feasible.spent(plan).sum()) if self.more_can_harm else math.inf
 
         def on(fields: MeshFields) -> Array:
@@ -160,6 +195,34 @@ class CoarseSearch:
 
         return on
 
+    def _whole_problem(self, releases: Feasible) -> Part:
+        """Join the other controls to the release. Constraints enter by the multipliers of one rough descent."""
+        feasible, objective = (
+            replace(releases, controls=(*releases.controls, *self.discretization.controls)),
+            self._whole,
+        )
+        even = np.vstack([releases.even(), self._held])
+
+        def rough_multipliers() -> Multipliers:
+            multipliers, last = Multipliers(), self.counts.evaluations + _ROUGH_EVALUATIONS
+
+            def is_enough(*_: object) -> bool:
+                return self.counts.evaluations > last
+
+            LocalSolver(objective, feasible, DescentOptions(_ROUGH_TOLERANCE), is_enough, None, multipliers).descend(
+                even
+            )
+            return multipliers
+
+        if objective.has_constraints:
+            self.multipliers = self.agreed(rough_multipliers)
+            objective = objective.penalized(self.multipliers.augmented())
+        if not len(self._held):
+            return Part(objective, objective, feasible)
+        feasible = self.on_each(lambda: scaled(with_reference_value(feasible, objective), objective, even)[0])
+        in_product: Any = InProduct(objective, feasible)
+        return Part(in_product, in_product, feasible)
+
     def _saved_progress(self, restart: Restart, budget: float | None) -> Progress:
         facts = restart.facts("search", self.everyone)
         if not facts or facts.get("budget") != budget:
@@ -168,7 +231,7 @@ class CoarseSearch:
         log.info("Resuming after %d starts and %d round(s)", facts["starts"], facts["rounds"])
         return Progress(facts["starts"], facts["heats"], facts["rounds"], facts["last_gain"], pool)
 
-    def _part(self, budget: float | None, team: Comm) -> Part:
+    def _part(self, budget: float, team: Comm) -> Part:
         part, own = in_strips(self.discretization, self._hierarchy.numerics, team)
         counts = self.counts if team.rank == 0 else Counts()
         objective = Counted(part.objective(single_precision=self._in_floats), counts)
@@ -191,3 +254,12 @@ class CoarseSearch:
             return []
         found = cheapest_bubble(*kinetics, nodes.dimension, math.inf, roughly=True)
         return [centred_start(patches, found.density, corner) for corner in (True, False)] if found else []
+
+
+def _halfway(discretization: Discretization) -> Array:
+    """Give each of the model's own controls halfway between its bounds, or else at its start, within its budget."""
+    rows = []
+    for control in discretization.controls:
+        middle = sum(control.bounds) / 2 if math.isfinite(control.extent) else control.start_values()
+        rows.append(projection(control, np.asarray(middle)).values)
+    return np.vstack(rows)

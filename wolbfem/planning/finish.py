@@ -11,11 +11,13 @@ from typing import Any
 
 import numpy as np
 
+from wolbfem.core.control.constrained import MultiplierOptions, Multipliers, lagrangian_terms
+from wolbfem.core.control.controls import resampled
 from wolbfem.core.control.curvature import Curvature, least_curvature
 from wolbfem.core.control.dates import Calendar, DateOptions, move_dates
 from wolbfem.core.control.feasible import Feasible
 from wolbfem.core.control.local import DescentOptions, LocalSolver
-from wolbfem.core.control.objective import Counted, Counts, Objective, Point
+from wolbfem.core.control.objective import Counted, Counts, Point
 from wolbfem.core.control.reduced_functional import ReducedFunctional
 from wolbfem.core.control.uzawa import UzawaOptions, uzawa
 from wolbfem.core.pde.schedule import Anchor
@@ -53,6 +55,7 @@ class Optimum:
     dates: tuple[float, ...]
     curvature: Curvature | None
     date_residual: float | None = None
+    multipliers: Array = field(default_factory=lambda: np.zeros(0))  # of the constraints
 
 
 @dataclass
@@ -70,6 +73,11 @@ class Finisher:
     stopped_by: str = ""
     is_adding_draws: bool = False
     checks_curvature: bool = True
+    multipliers: Multipliers = field(default_factory=Multipliers)
+    #: For the table of minima: a row on each plan that the search found, or None. The first go with the first plans.
+    found: list[dict[str, Any] | None] = field(default_factory=list)
+    origin: int = 0  # the number of the plan that was chosen to descend from
+    _latest: tuple[object, Discretization] | None = None
 
     @classmethod
     def started(
@@ -93,10 +101,16 @@ class Finisher:
     ) -> "Finisher":
         resolution, counts = Resolution(**facts["resolution"]), Counts(**facts["counts"])
         finisher = cls(hierarchy, options, resolution, facts["ceiling"], clock, restart, counts, facts["history"])
+        finisher.multipliers = Multipliers(**facts.get("multipliers", {}))
+        finisher.found, finisher.origin = facts.get("found", []), facts.get("origin", 0)
         return replace(finisher, is_adding_draws=facts.get("is_adding_draws", False))
 
     def discretization(self) -> Discretization:
-        return self.hierarchy.discretization(self.resolution, self._peak)
+        """Give the problem at the present resolution, which is kept for as long as that stays the same."""
+        key = (self.hierarchy, self.resolution, self.density_bound)
+        if self._latest is None or self._latest[0] != key:
+            self._latest = key, self.hierarchy.discretization(self.resolution, self._peak)
+        return self._latest[1]
 
     @logged(FINISH_STAGE)
     def finish(self, plans: Sequence[Array], dates: tuple[float, ...], budget: float | None = None) -> Optimum:
@@ -106,29 +120,42 @@ class Finisher:
         is_loose = bool(self.resolution.draws) and self.options.tolerance >= _SINGLE_PRECISION_TOLERANCE
         while True:
             discretization = self.discretization()
-            feasible = discretization.fields.feasible(self.density_bound, budget)
+            feasible = discretization.feasible(self.density_bound, budget)
+            plans = [self._with_pieces_of(discretization, plan) for plan in plans]
             is_single = is_loose and discretization.suits_single_precision(plans[0])
             with self.objectives(discretization, is_single) as objective_on:
                 objective = Counted(objective_on(dates), self.counts)
-                plan = min(plans, key=objective.value) if len(plans) > 1 else plans[0]
+                plan = self._best_of(plans, objective)
                 optimum = self._optimum(discretization, feasible, objective, objective_on, plan, dates)
             if is_single:
                 optimum = self._in_double_precision(optimum)
-            self._record(optimum.point, feasible.residual(optimum.point))
+            self._record(optimum.point, optimum.feasible.residual(optimum.point))
             self._save(optimum.point.plan, optimum.dates, feasible.budget, now=True)
-            is_at_bound = optimum.point.plan >= _AT_THE_BOUND * self.density_bound
+            is_at_bound = discretization.release_of(optimum.point.plan) >= _AT_THE_BOUND * self.density_bound
             is_held_back = is_at_bound & (discretization.fields.max_density > self.density_bound)
             if self.stopped_by or not total(feasible.comm, is_held_back):
                 return optimum
             plans, dates = [optimum.point.plan], optimum.dates
             self.density_bound *= _BOUND_GROWTH
 
+    def unmet_constraints(self) -> list[str]:
+        """Name the constraints that the latest descent has left violated."""
+        state, allowed = self.multipliers, MultiplierOptions.tightening * self.options.tolerance
+        each = zip(self.hierarchy.problem.system.constraints, state.values, state.errors, strict=False)
+        return [name for name, value, error in each if value > 0 and error > allowed]
+
+    def has_converged(self, optimum: Optimum) -> bool:
+        """Judge the first-order conditions at the end of the latest descent, whichever method made it."""
+        residuals = [optimum.feasible.residual(optimum.point), optimum.date_residual or 0.0]
+        residuals += [error / MultiplierOptions.tightening for error in self.multipliers.errors]
+        return max(residuals) <= self.options.tolerance and not self.stopped_by
+
     def rough_descent(
         self, plan: Array, dates: tuple[float, ...], budget: float | None, tolerance: float = _ROUGH_TOLERANCE
     ) -> Array:
         """Descend with long time steps, in single precision where that serves, and to a loose tolerance."""
         discretization = self._rough_discretization(self.resolution.draws)
-        feasible = discretization.fields.feasible(self.density_bound, budget)
+        feasible, plan = discretization.feasible(self.density_bound, budget), self._with_pieces_of(discretization, plan)
         with self.objectives(discretization, discretization.suits_single_precision(plan)) as objective_on:
             objective = Counted(objective_on(dates), self.counts)
             return self.solver(objective, feasible, dates, max(self.options.tolerance, tolerance)).descend(plan).plan
@@ -151,7 +178,7 @@ class Finisher:
             yield objective_on
 
     def solver(
-        self, objective: Objective, feasible: Feasible, dates: Sequence[float], tolerance: float | None = None
+        self, objective: Counted, feasible: Feasible, dates: Sequence[float], tolerance: float | None = None
     ) -> LocalSolver:
         most = self.counts.evaluations + self.options.max_evaluations
 
@@ -164,15 +191,36 @@ class Finisher:
             return bool(self.stopped_by)
 
         options = DescentOptions(tolerance or self.options.tolerance, self.hierarchy.numerics.petsc_options)
-        return LocalSolver(objective, feasible, options, monitor, self.hierarchy.fields(self.resolution.mesh).diffused)
+        diffuse = self.hierarchy.fields(self.resolution.mesh).diffused
+        multipliers = self.multipliers if objective.has_constraints else None
+        return LocalSolver(objective, feasible, options, monitor, diffuse, multipliers)
+
+    def _best_of(self, plans: Sequence[Array], objective: Counted) -> Array:
+        if len(plans) == 1:
+            return plans[0]
+        if self.multipliers.penalties:
+            objective = objective.penalized(self.multipliers.augmented())
+        self.origin = int(np.argmin([objective.value(plan) for plan in plans]))
+        return plans[self.origin]
+
+    def _with_pieces_of(self, discretization: Discretization, plan: Array) -> Array:
+        """Resample a plan from other time steps, for the controls that have a piece for each step."""
+        asked, controls = self.hierarchy.problem.timing.pieces, discretization.controls
+        if None not in asked:
+            return plan
+        dates = len(discretization.timing.dates)
+        steps = (len(plan) - dates - sum(filter(None, asked))) // asked.count(None)
+        release, *blocks = np.split(plan, np.cumsum([dates, *(count or steps for count in asked[:-1])]))
+        return np.vstack([release, *map(resampled, blocks, (len(control.rows) for control in controls))])
 
     def _with_more_draws(self, plans: Sequence[Array], dates: tuple[float, ...], budget: float | None) -> Array:
         """Descend roughly, and double the draws each time that the plan has settled on them."""
         most, plan = self._most_draws(), plans[0]
         if len(plans) > 1 and not self.stopped_by:  # few draws would favour the plan that is most fitted to them
             on_all = self._rough_discretization(most)
-            with self.objectives(on_all, on_all.suits_single_precision(plan)) as objective_on:
-                plan = min(plans, key=Counted(objective_on(dates), self.counts).value)
+            plans = [self._with_pieces_of(on_all, plan) for plan in plans]
+            with self.objectives(on_all, on_all.suits_single_precision(plans[0])) as objective_on:
+                plan = self._best_of(plans, Counted(objective_on(dates), self.counts))
         while not self.stopped_by:
             has_all = self.resolution.draws >= most
             plan = self.rough_descent(plan, dates, budget, _ROUGH_TOLERANCE if has_all else _SETTLED)
@@ -200,13 +248,14 @@ class Finisher:
         feasible, dates = optimum.feasible, optimum.dates
         with self.objectives(optimum.discretization) as objective_on:
             solver = self.solver(Counted(objective_on(dates), self.counts), feasible, dates)
-            return replace(optimum, point=solver.descend(optimum.point.plan))
+            point = solver.descend(optimum.point.plan)
+        return replace(optimum, feasible=solver.feasible, point=point, multipliers=np.array(self.multipliers.estimates))
 
     def _optimum(
         self,
         discretization: Discretization,
         feasible: Feasible,
-        objective: Objective,
+        objective: Counted,
         objective_on: ObjectiveOn,
         plan: Array,
         dates: tuple[float, ...],
@@ -218,6 +267,7 @@ class Finisher:
             point = uzawa(objective, feasible, start, UzawaOptions(self.options.tolerance), solver.monitor)
         else:
             point = solver.descend(plan)
+        feasible = solver.feasible
         if fields.limits.min_gap is not None and feasible.natural_step(point) and not self.stopped_by:
             calendar = _calendar(discretization)
             plan, dates, date_residual = self._best_dates(objective_on, feasible, calendar, point, dates)
@@ -230,7 +280,8 @@ class Finisher:
             curvature = least_curvature(objective, feasible, point, fields.nodes.ids, solver.options.curvature)
         else:
             point, curvature = solver.past_saddles(point, fields.nodes.ids)
-        return Optimum(discretization, feasible, point, dates, curvature, date_residual)
+        multipliers = np.array(self.multipliers.estimates)
+        return Optimum(discretization, solver.feasible, point, dates, curvature, date_residual, multipliers)
 
     def _best_dates(
         self, objective_on: ObjectiveOn, feasible: Feasible, calendar: Calendar, point: Point, dates: tuple[float, ...]
@@ -249,6 +300,8 @@ class Finisher:
                 solver = self.solver(Counted(objective, self.counts), feasible, tuple(trial), maps_tolerance)
                 best = solver.descend(leader.plan)
                 leader, best_maps[tuple(trial)] = min(leader, best, key=lambda p: p.value), best.plan
+                if solver.multipliers:
+                    objective = objective.penalized(lagrangian_terms(np.array(solver.multipliers.estimates)))
                 return best.value, objective.date_gradient(best.plan)
 
             return at
@@ -274,6 +327,7 @@ class Finisher:
         facts: dict[str, Any] = {"resolution": vars(self.resolution), "dates": list(map(float, dates))}
         facts |= {"ceiling": min(self.density_bound, _UNLIMITED), "budget": min(budget, _UNLIMITED)}
         facts |= {"counts": vars(self.counts), "history": self.history, "is_adding_draws": self.is_adding_draws}
+        facts |= {"multipliers": vars(self.multipliers), "found": self.found, "origin": self.origin}
         ids = self.hierarchy.fields(self.resolution.mesh).nodes.ids
         self.restart.save("finish", self.hierarchy.comm, facts, ids, plan, now)
 

@@ -174,8 +174,7 @@ def _follow(
             succeeds, best, plan = budget, point.plan, point.plan
         else:
             fails, plan = budget, point.plan if best is None else best
-        step = allowed.natural_step(point)
-        multiplier = allowed.projection(point.plan - step * point.gradient).shared_shift / step if step else 0.0
+        _, multiplier = allowed.multipliers(point)[0]
         newton = budget + (point.value - enough) / multiplier if multiplier else budget * _BLIND[point.value > enough]
         is_bracketed = succeeds <= fails * (1 + precision)
         is_just_enough = budget == succeeds <= newton * (1 + precision)

@@ -1,23 +1,29 @@
 """The main job: search on a coarse mesh, choose the resolution, and finish on the fine one."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
+from wolbfem.core.control.constrained import Multipliers
+from wolbfem.core.control.search import SearchOptions
 from wolbfem.planning.coarse_search import CoarseSearch
 from wolbfem.planning.finish import Finisher, Optimum
+from wolbfem.planning.multistart import Multistart
 from wolbfem.planning.restart import Restart
 from wolbfem.problem.accuracy import accurate_resolution, mesh_notes, settle_on
-from wolbfem.problem.discretization import PlanOn
+from wolbfem.problem.discretization import ControlsOn, Discretization, PlanOn, carried_controls
 from wolbfem.problem.hierarchy import MeshHierarchy, Resolution
 from wolbfem.problem.mesh_fields import MeshFields
 from wolbfem.scenario.risks import RISKS
 from wolbfem.scenario.schema import OptimizerSection
 from wolbfem.support.arrays import Array
+from wolbfem.support.errors import InputError
 from wolbfem.support.log import Notes, log, stage
 from wolbfem.support.stopping import Clock
 
+Row = dict[str, Any]
+_NEARLY_STATIONARY = 0.02  # a plan of the coarse search with a larger residual is still on its way to a minimum
 _NOMINAL_TOLERANCE = 0.01  # for a plan that is only compared with: its J is then within 0.1% of its minimum
 _WHOLE_STOCK = 0.99  # a plan that spends this share of the stock is meant to spend all
 _CURVATURE_WORK = 1e5  # of one run: past it, the check of second order on all draws takes over a few seconds
@@ -27,39 +33,77 @@ _CURVATURE_WORK = 1e5  # of one run: past it, the check of second order on all d
 class Optimization:
     optimum: Optimum
     facts: dict[str, Any]  # on the optimum and the work, for the summary
-    history: list[dict[str, Any]]
+    history: list[Row]
     lattices: list[Array]  # to set the plan beside
+    minima: list[Row] = field(default_factory=list)  # the optimum, and then the other local minima that were found
+
+
+@dataclass(frozen=True)
+class _Candidate:
+    """A plan to finish from, on any mesh and steps."""
+
+    release: PlanOn
+    controls: ControlsOn | None = None  # by default their given values
+
+    def on(self, discretization: Discretization) -> Array:
+        return discretization.whole_plan(self.release(discretization.fields), self.controls)
+
+
+@dataclass
+class _Findings:
+    """What a search hands to the finish."""
+
+    candidates: list[_Candidate]
+    rows: list[Row | None] = field(default_factory=list)  # as in `Finisher.found`
+    multipliers: Multipliers = field(default_factory=Multipliers)
+    evaluations: int = 0  # of the descents from random starts
+    is_complete: bool = True
 
 
 def find_optimum(
     hierarchy: MeshHierarchy, options: OptimizerSection, clock: Clock, restart: Restart, notes: Notes
 ) -> Optimization:
+    """Find the best plan, or take up the saved state of that work. Collective."""
+    _refuse_unsuited(hierarchy, options)
     comm, saved = hierarchy.comm, restart.facts("finish", hierarchy.comm)
     options = options_for(hierarchy, options)
     notes.add(*mesh_notes(hierarchy.fields(), hierarchy.problem.source.is_fixed))  # before the long wait
     search = _search_if_needed(hierarchy, options, clock)
     if saved:
         log.info("Resuming after %d evaluations on the fine mesh", saved["counts"]["evaluations"])
-        finisher, candidates = Finisher.resumed(hierarchy, options, clock, restart, saved), list[PlanOn]()
+        finisher, findings = Finisher.resumed(hierarchy, options, clock, restart, saved), _Findings([])
     else:
-        candidates, is_complete = _candidates(hierarchy, search, restart)
-        stopped_by = "" if is_complete else clock.stop_reason(comm)
-        if not (is_complete or stopped_by):
+        findings = _findings(hierarchy, options, search, clock, restart, notes)
+        stopped_by = "" if findings.is_complete else clock.stop_reason(comm)
+        if not (findings.is_complete or stopped_by):
             notes.add("optimizer.search_time ended the search early, so a longer one may find a better plan.")
-        bound = search.density_bound if search else hierarchy.fields().first_density_bound()
-        resolution = resolution_for(hierarchy, candidates[0], bound, notes, bool(stopped_by))
+        bound, best = (
+            search.density_bound if search else hierarchy.fields().first_density_bound(),
+            findings.candidates[0],
+        )
+        resolution = resolution_for(hierarchy, best.release, bound, notes, bool(stopped_by), best.controls)
         finisher = Finisher.started(hierarchy, options, resolution, bound, clock, restart, stopped_by)
+        finisher.found, finisher.multipliers = findings.rows, findings.multipliers
 
     discretization = finisher.discretization()
     fields = discretization.fields
-    plans = [restart.maps("finish", comm, fields.nodes.ids)] if saved else [on(fields) for on in candidates]
+    plans = [each.on(discretization) for each in findings.candidates] or [
+        restart.maps("finish", comm, fields.nodes.ids)
+    ]
     lattices = [search.carried(plan)(fields) for plan in search.lattices] if search else []
     settle_on(hierarchy, discretization, notes)
     stage("Finishing on the fine mesh")
     # A search has left the saddles, so the check of second order can be spared where many draws make it costly.
     finisher.checks_curvature = not (search and finisher.resolution.draws and discretization.work > _CURVATURE_WORK)
     optimum = finisher.finish(plans, tuple(saved["dates"]) if saved else discretization.timing.dates)
-    return Optimization(optimum, optimum_facts(optimum, finisher, search), finisher.history, lattices)
+    facts = optimum_facts(optimum, finisher, search)
+    facts["search_evaluations"] += findings.evaluations
+    if (unmet := finisher.unmet_constraints()) and not finisher.stopped_by:
+        notes.add(
+            f"The optimiser found no plan that meets the constraint(s) {', '.join(map(repr, unmet))}. The bounds, the "
+            "budgets or another constraint may rule that out. This plan comes as near as it could."
+        )
+    return Optimization(optimum, facts, finisher.history, lattices, _minima(optimum, finisher))
 
 
 def options_for(hierarchy: MeshHierarchy, options: OptimizerSection) -> OptimizerSection:
@@ -76,11 +120,12 @@ def nominal_optimum(
     hierarchy = hierarchy.at_middle_values()
     options = options.model_copy(update={"tolerance": max(options.tolerance, _NOMINAL_TOLERANCE)})
     search = _search_if_needed(hierarchy, options, clock)
-    candidates, _ = _candidates(hierarchy, search, Restart())
+    findings = _findings(hierarchy, options, search, clock, Restart(), Notes(quiet=True))
     bound = search.density_bound if search else fields.first_density_bound()
     resolution = Resolution(mesh=hierarchy.coarsening_of(fields))
     finisher = Finisher(hierarchy, options, resolution, bound, clock, Restart(), checks_curvature=search is None)
-    optimum = finisher.finish([on(fields) for on in candidates], hierarchy.problem.timing.dates)
+    finisher.multipliers, discretization = findings.multipliers, finisher.discretization()
+    optimum = finisher.finish([each.on(discretization) for each in findings.candidates], hierarchy.problem.timing.dates)
     return None if clock.stop_reason(hierarchy.comm) else optimum
 
 
@@ -92,39 +137,76 @@ def best_lattices_on(
 
 
 def resolution_for(
-    hierarchy: MeshHierarchy, plan_on: PlanOn, density_bound: float, notes: Notes, is_stopped: bool
+    hierarchy: MeshHierarchy,
+    plan_on: PlanOn,
+    density_bound: float,
+    notes: Notes,
+    is_stopped: bool,
+    controls_on: ControlsOn | None = None,
 ) -> Resolution:
     if is_stopped:
         notes.add("The run was stopped before the error in J from the mesh and the step was estimated.")
         return Resolution()
     stage("Choosing the resolution")
-    return accurate_resolution(hierarchy, plan_on, lambda fields: np.minimum(fields.max_density, density_bound), notes)
+    return accurate_resolution(
+        hierarchy, plan_on, lambda fields: np.minimum(fields.max_density, density_bound), notes, controls_on
+    )
 
 
 def optimum_facts(optimum: Optimum, finisher: Finisher, search: CoarseSearch | None) -> dict[str, Any]:
+    """Give the summary's entries on the optimum, its multipliers and the work."""
     feasible, point, curvature = optimum.feasible, optimum.point, optimum.curvature
-    residual, step = feasible.residual(point), feasible.natural_step(point)
-    projection = feasible.projection(point.plan - step * point.gradient)
-    is_stationary = max(residual, optimum.date_residual or 0) <= finisher.options.tolerance
-    return {
-        "converged": is_stationary and not finisher.stopped_by,
+    facts = {
+        "converged": finisher.has_converged(optimum),
         "stopped_by": finisher.stopped_by or None,
-        "residual": residual,
+        "residual": feasible.residual(point),
         "tolerance": finisher.options.tolerance,
         "date_residual": optimum.date_residual,
-        "multiplier": projection.shared_shift / step if step else 0.0,
-        "date_multipliers": (projection.shifts / (step or 1)).tolist(),
         "least_curvature": curvature and curvature.least,
         "point": curvature and ("saddle" if curvature.is_saddle else "local minimum"),
         "evaluations": finisher.counts.evaluations,
         "hessian_actions": finisher.counts.hessian_actions,
         "search_evaluations": search.evaluations() if search else 0,
     }
+    for control, (of_rows, of_budget) in zip(feasible.controls, feasible.multipliers(point), strict=True):
+        if control.piece_length is None:
+            facts |= {"multiplier": of_budget, "date_multipliers": of_rows.tolist()}
+        elif np.isfinite(control.budget):
+            facts.setdefault("controls", {})[control.name] = {"multiplier": of_budget}  # type: ignore[index]
+    if finisher.multipliers.penalties:
+        unmet, names = finisher.unmet_constraints(), optimum.discretization.system.constraints
+        each = zip(names, finisher.multipliers.values, finisher.multipliers.estimates, strict=True)
+        facts["constraints"] = {
+            name: {"value": value, "multiplier": multiplier, "met": name not in unmet}
+            for name, value, multiplier in each
+        }
+        facts["unmet_constraints"] = unmet
+    return facts
+
+
+def _minima(optimum: Optimum, finisher: Finisher) -> list[Row]:
+    """List the optimum, in place of the plan that it came from, and then the other minima that the search found."""
+    others = list(finisher.found)
+    origin = others.pop(finisher.origin) if finisher.origin < len(others) else None
+    residual = optimum.feasible.residual(optimum.point)
+    best = {"objective": optimum.point.value, "mesh": "final", "residual": residual}
+    rows = [(origin or {}) | best | {"converged": finisher.has_converged(optimum)}, *filter(None, others)]
+    return [{"minimum": number} | row for number, row in enumerate(rows, 1)]
+
+
+def _refuse_unsuited(hierarchy: MeshHierarchy, options: OptimizerSection) -> None:
+    problem = hierarchy.problem
+    if not (problem.timing.dates or problem.controls):
+        raise InputError("model: it has no `controls`, so there is nothing to optimise. Use simulate to solve it.")
+    if options.method == "uzawa" and (problem.controls or problem.system.constraints):
+        raise InputError('optimizer.method: "uzawa" is for a release alone, with no other control and no constraint')
 
 
 def _search_if_needed(hierarchy: MeshHierarchy, options: OptimizerSection, clock: Clock) -> CoarseSearch | None:
     """Set up the search, unless it is not wanted, or the whole stock fits in only one way and more never harms."""
-    if options.method == "uzawa" or options.starts == 0 or hierarchy.fields().feasible().stock == 0:
+    if options.method == "uzawa" or options.starts == 0 or not hierarchy.problem.timing.dates:
+        return None
+    if hierarchy.fields().feasible().stock == 0:
         return None
     search = CoarseSearch(hierarchy, options, clock)
     if search.feasible.stock == 0:  # where release is allowed is too fine for that mesh
@@ -133,15 +215,61 @@ def _search_if_needed(hierarchy: MeshHierarchy, options: OptimizerSection, clock
     return None if is_saturated and not search.more_can_harm else search
 
 
-def _candidates(hierarchy: MeshHierarchy, search: CoarseSearch | None, restart: Restart) -> tuple[list[PlanOn], bool]:
-    """Give the plans to finish from, and whether any search ran to its end."""
-    given: list[PlanOn] = [_given_or_even] if hierarchy.problem.given_densities else []
+def _findings(
+    hierarchy: MeshHierarchy,
+    options: OptimizerSection,
+    search: CoarseSearch | None,
+    clock: Clock,
+    restart: Restart,
+    notes: Notes,
+) -> _Findings:
+    """Find the plans to finish from: by the search for a release, by descents from random starts, or as given."""
+    problem, numerics = hierarchy.problem, hierarchy.numerics
+    given = [_Candidate(_given_or_even)] if problem.given_densities else []
     if given and (search.more_can_harm if search else _leaves_stock(hierarchy.fields())):
-        given.append(_as_given)
-    if search is None:
-        return given or [_even], True
-    pool, is_complete = search.run(search.on_each(lambda: [on(search.fields) for on in given]), restart)
-    return [*search.finalists(pool), *given], is_complete
+        given.append(_Candidate(_as_given))
+    if search:
+        return _searched(search, given, restart)
+    given = given or [_Candidate(_even if problem.timing.dates else lambda fields: fields.given_plan())]
+    # The resolution must be chosen for a plan that is near the optimum, which a control's start seldom is.
+    has_resolution = numerics.step and (numerics.mesh_size or problem.source.is_fixed)
+    if not problem.controls or (has_resolution and (options.starts or 0) <= 1):
+        return _Findings(given)
+    resolution, bound = Resolution(draws=hierarchy.first_draw_count()), hierarchy.fields().first_density_bound()
+    starts = Multistart(Finisher(hierarchy, options, resolution, bound, clock, Restart()), restart)
+    starts.run(given[0].on(starts.finisher.discretization()), options.starts or 1)
+    if starts.failures:
+        notes.add(f"The equation could not be solved from {starts.failures} of the random starts, which were left out.")
+    return _started(starts, given[0], is_complete=starts.done >= (options.starts or 1))
+
+
+def _searched(search: CoarseSearch, given: list[_Candidate], restart: Restart) -> _Findings:
+    coarse = search.discretization
+    pool, is_complete = search.run(search.on_each(lambda: [each.on(coarse) for each in given]), restart)
+    finalists = [
+        _Candidate(search.carried(plan), carried_controls(coarse, plan) if coarse.controls else None)
+        for plan in search.finalists(pool)
+    ]
+    rows: list[Row | None] = [
+        {"objective": value, "mesh": "search", "residual": residual, "converged": residual <= SearchOptions.tolerance}
+        if residual <= _NEARLY_STATIONARY
+        else None
+        for (value, _), residual in zip(pool, search.residuals(pool), strict=True)
+    ]
+    rows[len(finalists) : len(finalists)] = [None] * len(given)
+    return _Findings([*finalists, *given], rows, search.multipliers, is_complete=is_complete)
+
+
+def _started(starts: Multistart, given: _Candidate, is_complete: bool) -> _Findings:
+    best, discretization = starts.minima[0], starts.finisher.discretization()
+    candidate = replace(given, controls=carried_controls(discretization, best.plan))
+    rows: list[Row | None] = [
+        {"objective": each.objective, "mesh": "search", "residual": each.residual, "converged": each.converged}
+        | {"starts": each.starts}
+        for each in starts.minima
+        if each.is_feasible or each is best
+    ]
+    return _Findings([candidate], rows, best.multipliers, starts.finisher.counts.evaluations, is_complete)
 
 
 def _as_given(fields: MeshFields) -> Array:
@@ -155,9 +283,9 @@ def _leaves_stock(fields: MeshFields) -> bool:
 
 
 def _even(fields: MeshFields) -> Array:
-    return fields.feasible().even()
+    return fields.affordable().even()
 
 
 def _given_or_even(fields: MeshFields) -> Array:
-    feasible, plan = fields.feasible(fields.first_density_bound()), fields.given_plan()
+    feasible, plan = fields.affordable(fields.first_density_bound()), fields.given_plan()
     return feasible.rescaled(plan) if feasible.spent(plan).sum() > 0 else _even(fields)

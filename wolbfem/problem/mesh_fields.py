@@ -91,9 +91,14 @@ class MeshFields:
         release = Control("release", self.comm, range(len(date_caps)), mass, None, 0.0, cap, budget, date_caps)
         return Feasible(self.comm, mass, (release,), self.wild_cost)
 
+    def affordable(self, density_bound: float = math.inf) -> Feasible:
+        """Give the releases that are worth trying: one that costs more than J without any release cannot be best."""
+        feasible, price = self.feasible(density_bound), self.limits.price
+        return feasible.limited_to(self.wild_cost / price) if price and self.wild_cost else feasible
+
     def first_density_bound(self) -> float:
         """A cap far above any useful density would only force more steps, so the optimiser works under this one."""
-        if not len(self.limits.date_caps) or (feasible := self.feasible()).is_saturated:
+        if not len(self.limits.date_caps) or (feasible := self.affordable()).is_saturated:
             return math.inf
         return max(_USEFUL_DENSITY * self.density_scale, _ROOM_OVER_EVEN * largest(self.comm, feasible.even()))
 

@@ -32,7 +32,6 @@ class Limit(NamedTuple):
 class Projected(NamedTuple):
     plan: Array
     shifts: Array  # subtracted from each row, before clipping
-    shared_shift: float  # the part that the first control's budget calls for
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,8 +109,8 @@ class Feasible:
 
     def projection(self, target: Array) -> Projected:
         """Find the nearest allowed plan."""
-        values, shifts, shared = zip(*(projection(each, target[each.block]) for each in self.controls), strict=True)
-        return Projected(self._stacked(values), np.concatenate(shifts), shared[0])
+        values, shifts, _ = zip(*(projection(each, target[each.block]) for each in self.controls), strict=True)
+        return Projected(self._stacked(values), np.concatenate(shifts))
 
     def active_limits(self, plan: Array) -> list[Limit]:
         """List the caps and budgets that a plan meets. No row is in two of them."""
@@ -128,6 +127,15 @@ class Feasible:
     def binding_limits(self, point: Point) -> list[Limit]:
         """List the limits that the gradient presses against, whether or not the plan quite meets them."""
         return self.active_limits(self.project(point.plan - self.natural_step(point) * point.gradient))
+
+    def multipliers(self, point: Point) -> list[tuple[Array, float]]:
+        """Give for each control how fast J falls as each of its rows may spend more, and as its budget grows."""
+        step, multipliers = self.natural_step(point), []
+        for control in self.controls:
+            _, shifts, shared = projection(control, (point.plan - step * point.gradient)[control.block])
+            own_step = step * float(self._row_scales[control.rows.start]) or np.inf
+            multipliers.append((shifts / own_step, shared / own_step))
+        return multipliers
 
     def leeways(self, plan: Array) -> tuple[Array, Array]:
         """Give how far each entry may fall and rise. An absent bound counts as being the control's size away."""

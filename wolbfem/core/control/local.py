@@ -90,7 +90,9 @@ class LocalSolver:
             stalls = stalls + 1 if max(multipliers.errors) > options.stalled * error else 0
             is_done = max(multipliers.errors) <= wanted_error and tolerance == self.options.tolerance
             if is_done or self.stopped or stalls >= options.stalls:
-                return Point(plan, point.value - penalty(values)[0], point.gradient)
+                self.feasible.residual(point)  # it is kept with the point, and is that of the Lagrangian
+                point.value -= penalty(values)[0]
+                return point
 
     def past_saddles(self, point: Point, ids: Indices) -> tuple[Point, Curvature | None]:
         """Check a stationary point's curvature, and descend on from it for as long as that is negative.

@@ -101,6 +101,10 @@ class Counted:
     def width(self) -> int:
         return int(self.objective.width)
 
+    @property
+    def has_constraints(self) -> bool:
+        return bool(self.objective.has_constraints)
+
     def values(self, plans: Sequence[Array]) -> Array:
         self.counts.evaluations += len(plans)
         return self.objective.values(plans)

@@ -68,6 +68,11 @@ class ReducedFunctional:
         other.width = 1  # each plan has weights of its own for the constraints
         return other
 
+    @property
+    def has_constraints(self) -> bool:
+        """Tell whether there are constraints for an optimiser to meet, which no penalty takes care of yet."""
+        return bool(self._equation.system.constraints) and not self._penalty
+
     # One plan, as the optimisers ask.
 
     def value(self, plan: Array) -> float:

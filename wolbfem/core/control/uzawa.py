@@ -83,7 +83,7 @@ def uzawa(
     inner_options = SpectralOptions(options.inner_evaluations, tolerance / options.inner_tightening)
     if not step:
         return point
-    lagrangian, box = _first_lagrangian(objective, feasible, point, step, options.first_penalty), _Box(feasible, step)
+    lagrangian, box = _first_lagrangian(objective, feasible, point, options.first_penalty), _Box(feasible, step)
     plan, earlier_violation = point.plan, np.inf
     while (residual := feasible.residual(point)) > tolerance and not monitor(point, residual):
         start = Point.at(lagrangian, plan)
@@ -102,15 +102,13 @@ def uzawa(
     return point
 
 
-def _first_lagrangian(
-    objective: Differentiable, feasible: Feasible, point: Point, step: float, penalty: float
-) -> _Lagrangian:
+def _first_lagrangian(objective: Differentiable, feasible: Feasible, point: Point, penalty: float) -> _Lagrangian:
     """The limits are each date's cap, and then the budget. One projected step estimates their multipliers."""
     date_count = len(feasible.date_caps)
     dates = np.vstack([np.eye(date_count), np.ones(date_count)])
     limits = np.append(feasible.date_caps, feasible.budget)
-    projection = feasible.projection(point.plan - step * point.gradient)
-    multipliers = np.append(projection.shifts - projection.shared_shift, projection.shared_shift) / step
+    of_dates, of_budget = feasible.multipliers(point)[0]
+    multipliers = np.append(of_dates - of_budget, of_budget)
     pull = feasible.inner(point.plan, np.abs(point.gradient)) or abs(point.value)
     penalties = penalty * pull / np.maximum(limits, _LEAST_LIMIT * feasible.stock) ** 2
     given = np.isfinite(limits)
