@@ -12,12 +12,13 @@ from scipy.special import expit, logit
 import wolbfem
 
 HERE, START = Path(__file__).parent, datetime.date(2027, 3, 1)
-TRUTH = {"diffusion": "180 m^2/day", "capacity": "260 /ha", "death_rate": "0.05 /day", "death_ratio": 1.3}
+DIFFUSION = "180*exp(sin(x/250)*cos(y/300))"  # in m²/day, from 66 to 490
+TRUTH = {"diffusion": DIFFUSION, "capacity": "260 /ha", "death_rate": "0.05 /day", "death_ratio": 1.3}
 RELEASE_DAYS, TRAP_DAYS = range(0, 29, 7), range(10, 210, 14)
 CENTRE, METRES_IN_A_DEGREE = np.array([-24.9945, -4.9985]), 111_000  # so near the equator, either way
 ZONE_RADIUS, SPACING, RELEASED = 280, 80, 45  # metres; mosquitoes at a stop
 TRAPS, TRAP_RADIUS, CATCH = 30, 450, 9
-FIELD_SIZE, FIELD_LENGTH, TRAP_SIZE, OVERDISPERSION = 0.4, 120, 0.3, 0.08
+TRAP_SIZE, OVERDISPERSION = 0.3, 0.08
 
 
 def write(name: str, columns: str, rows: list[tuple]) -> None:
@@ -53,9 +54,7 @@ def main() -> None:
     infected_maps = maps.states["infected"][[np.abs(maps.times - day).argmin() for day in TRAP_DAYS]]
     shares = LinearNDInterpolator(maps.mesh.points[:, :2], infected_maps.T)(traps).T.clip(0.002, 0.998)
 
-    distances = np.linalg.norm(traps[:, None] - traps, axis=-1)
-    covariance = FIELD_SIZE**2 * np.exp(-(distances**2) / (2 * FIELD_LENGTH**2)) + TRAP_SIZE**2 * np.eye(TRAPS)
-    expected = expit(logit(shares) + np.linalg.cholesky(covariance) @ random.normal(size=TRAPS))
+    expected = expit(logit(shares) + TRAP_SIZE * random.normal(size=TRAPS))
     concentration, tested = 1 / OVERDISPERSION - 1, random.poisson(CATCH, shares.shape)
     infected = random.binomial(tested, random.beta(concentration * expected, concentration * (1 - expected)))
     rows = [

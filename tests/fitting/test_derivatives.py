@@ -61,8 +61,9 @@ def observed(dimension=1, traps=7, times=(0.0, 2.0, 5.5, 9.0)):
         (1, None, {"model.kind": "two-compartment"}, NUMBERS | BOTH_IN_PATCHES | {"fecundity": [2, 8]}),
         (1, Harvested(), {}, {"cull": PATCHES, "drift": PATCHES | {"range": [-0.02, 0.03]}, "diffusion": PATCHES}),
         (1, Windy(), {}, {"wind": [-0.2, 0.3], "diffusion": PATCHES | {"range": [0.5, 2]}, "capacity": PATCHES}),
+        (1, Windy(), {}, {"diffusion": PATCHES}),
     ],
-    ids=["patches", "season", "two-compartment", "own-fields", "own-form"],
+    ids=["patches", "season", "two-compartment", "own-fields", "own-form", "own-form-in-patches"],
 )
 def test_gradients_pass_the_taylor_test(dimension, model, changes, uncertainty):
     scenario = wolbfem.Scenario(

@@ -11,6 +11,7 @@ from scipy import special
 import wolbfem
 from benchmarks.invented import Noise, Town, collections, write_table
 from wolbfem.commands.fit_conditions import notes_on_changes
+from wolbfem.core.inference.chains import ChainOptions
 from wolbfem.core.inference.sampling import SamplingOptions
 
 QUICK = SamplingOptions(enough=100)
@@ -166,6 +167,43 @@ def test_a_patchy_capacity_is_found_and_carried_into_a_plan(tmp_path):
     result.save(tmp_path / "fit")
     replayed = wolbfem.simulate(planning(scenario, tmp_path / "fit"))
     assert replayed.infected[-1] == pytest.approx(result.infected[-1], abs=0.02) and not about_the_fit(replayed)
+
+
+def test_a_slow_belt_is_learnt_by_the_field_and_carried_into_a_plan(tmp_path, monkeypatch):
+    monkeypatch.setattr("wolbfem.fitting.inference._SAMPLING", QUICK)
+    town = dataclasses.replace(TOWN, diffusion=lambda x: 150 * np.exp(-2 * np.exp(-(((x[0] - 330) / 120) ** 2))))
+    patches = {"range": [30, 300], "factor": 4, "length": 120}
+    scenario = on_traps(write_table(tmp_path / "t.csv", record(town, catch=300)), uncertainty__diffusion=patches)
+    result = wolbfem.fit(changed(scenario, traps__noise=None, time__step=5), output=tmp_path / "fit")
+    x, maps, fitted = result.points[:, 0], result._maps.coefficients, result.summary["fitted"]
+    is_seen = (x > 200) & (x < 450)
+    errors = np.log(maps["fitted.diffusion"] / town.diffusion(x[None])) / (np.log(4) / 1.645)
+    assert (np.abs(errors) < 2.5 * maps["width.diffusion"])[is_seen].all()
+    assert abs(x[maps["fitted.diffusion"].argmin()] - 330) < 60 and maps["fitted.diffusion"].min() < 30
+    assert maps["width.diffusion"][is_seen].mean() < 0.8 < maps["width.diffusion"][x.argmax()]
+    assert fitted["model_share"] == pytest.approx(fitted["observed_share"], abs=0.015)
+    assert "The ground that was learnt" in (tmp_path / "fit/report.html").read_text("utf-8")
+
+    replayed = wolbfem.simulate(planning(scenario, tmp_path / "fit"))
+    assert replayed._maps.coefficients["model.diffusion"] == pytest.approx(maps["fitted.diffusion"])
+    assert replayed.infected[-1] == pytest.approx(town.at_traps(RELEASES, [100.0], x[:, None])[0], abs=0.04)
+
+
+@pytest.mark.parametrize("saved", ["modes", "chains"])
+def test_a_fit_that_was_stopped_goes_on_to_the_same_posterior(saved, fitted, tmp_path, monkeypatch):
+    chains = ChainOptions(count=2, stage=4, warm_up=1, most_gradients=150)
+    monkeypatch.setattr("wolbfem.fitting.inference._SAMPLING", SamplingOptions(32, 1e9, 1e9, 1, chains))
+    scenario = changed(fitted[0], domain__mesh_size=20, time__step=5)
+    whole, state = wolbfem.fit(scenario), tmp_path / f"restart/{saved}.json"
+    with monkeypatch.context() as patch:
+        patch.setattr("wolbfem.support.stopping.Clock.seconds", property(lambda _: 1e9 * state.exists()))
+        stopped = wolbfem.fit(changed(scenario, optimizer__time_limit=1), output=tmp_path)
+    assert not stopped.converged and stopped.summary["sampling"]["runs"] < whole.summary["sampling"]["runs"]
+    resumed = wolbfem.fit(scenario, output=tmp_path, resume=True)
+    assert resumed.converged and resumed.summary["sampling"]["method"] == "Hamiltonian chains"
+    assert resumed._posterior.draws == pytest.approx(whole._posterior.draws, abs=1e-6)
+    with pytest.raises(wolbfem.InputError, match="different scenario"):
+        wolbfem.fit(changed(scenario, traps__until=60), output=tmp_path, resume=True)
 
 
 def test_a_fit_says_why_it_cannot_be_trusted(tmp_path):

@@ -25,6 +25,7 @@ _MOST_ADAPTED = 30  # dimensions in which so few points can tell a covariance
 _FREEDOM = 8  # of Student's t, whose tails keep the weights bounded; or the dimension, if that is more
 _FLATTENED = 30  # the largest weights count alike in an adaptation, so that a few points do not decide it
 _NEGLECTED = 5.0  # times the mean weight: the proposal gets a new part at a point that weighs more
+_LEAST_KEPT = 0.2  # of the samples: fewer states of the chains are a worse guess than the Gaussians
 _NEW_WEIGHT = 0.4  # of that part, beside 1 for the rest
 
 
@@ -104,7 +105,7 @@ class Sampler:
         chains = saved or Chains(np.column_stack([points, weighted.values])[starts, None])
         chains = self._run(chains, [replace(weighted.proposal[owner], bend=None) for owner in owners])
         states, evaluations = np.vstack(chains.kept(options.chains))[:, :-1], evaluations + chains.gradients
-        if len(states) < options.too_few:
+        if len(states) < options.samples * _LEAST_KEPT:
             return _uncorrected(weighted.proposal, evaluations, efficiency, options.samples, random)
         kept = states[_resampled(np.full(len(states), 1 / len(states)), options.samples, random)]
         return Samples(kept, "Hamiltonian chains", evaluations, chains.effective_size(options.chains), efficiency)
