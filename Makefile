@@ -1,7 +1,7 @@
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: run test lint setup benchmark reference lock
+.PHONY: run test lint setup conda benchmark reference lock
 
 run: $(READY)  ## optimise the 2D demo
 	$(BIN)/wolbfem optimize demos/lagoon.toml -o out/lagoon --overwrite
@@ -21,6 +21,10 @@ setup: $(READY)
 $(READY): pyproject.toml requirements.lock scripts/setup.sh scripts/system_packages.sh
 	bash scripts/setup.sh
 	touch $@
+
+conda:  ## builds .venv anew, on conda-forge's DOLFINx
+	bash scripts/setup.sh --conda
+	touch $(READY)
 
 benchmark: $(READY)  ## installs the peers, then runs the benchmarks that need no input file
 	$(BIN)/python -m pip install --quiet --no-deps -r benchmarks/requirements.txt

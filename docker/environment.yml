@@ -1,7 +1,9 @@
+# `make conda` builds on this. By hand:
 # conda env create -f docker/environment.yml && conda activate wolbfem && pip install --no-deps .
 name: wolbfem
 channels:
   - conda-forge
+  - nodefaults
 dependencies:
   - python>=3.12
   - fenics-dolfinx>=0.9,<0.12

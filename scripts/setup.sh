@@ -1,12 +1,13 @@
 #!/usr/bin/env bash
-# Brings .venv up to date, or builds it: on a DOLFINx that is already installed, or else from the locked wheels.
-# Set PYTHON to choose the interpreter.
+# Brings .venv up to date, or builds it: on a DOLFINx that is already installed, or else from the locked wheels, or
+# where there are none on conda-forge's DOLFINx. Set PYTHON to choose the interpreter, or pass --conda for conda-forge.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 source scripts/system_packages.sh
 
 previous=.venv.previous      # the old .venv waits here until its replacement has passed the closing check
 inherited=.venv/inherited    # names the Python whose DOLFINx .venv uses, if it has none of its own
+conda_prefix=$PWD/.venv.conda # holds conda-forge's packages, if .venv is built on them
 has_dolfinx="import mpi4py.MPI, petsc4py, dolfinx; assert dolfinx.__version__.split('.')[1] in ('9', '10', '11')"
 
 fail() { echo "setup: $*" >&2; exit 1; }
@@ -39,9 +40,23 @@ first_python_where() {
     done < <(candidates)
 }
 
+# Makes the environment of docker/environment.yml unless it works already, and prints its Python.
+python_from_conda() {
+    if ! succeeds "$conda_prefix/bin/python" "$has_dolfinx"; then
+        local tool
+        # A shell that is set up for one of these tools knows it only as a function, but exports its path.
+        tool=$(type -P micromamba "${MAMBA_EXE:-mamba}" conda "${CONDA_EXE:-conda}" | head -n 1) || true
+        [ -n "$tool" ] || fail "$1 Install micromamba or conda, or DOLFINx 0.9 to 0.11: see docs/install.md"
+        echo "setup: installing conda-forge's DOLFINx with $tool" >&2
+        rm -rf "$conda_prefix"
+        "$tool" env create --quiet --yes --prefix "$conda_prefix" --file docker/environment.yml >&2 </dev/null ||
+            fail "$tool could not make the environment: see the error above"
+        succeeds "$conda_prefix/bin/python" "$has_dolfinx" || fail "the DOLFINx in $conda_prefix cannot be imported"
+    fi
+    echo "$conda_prefix/bin/python"
+}
+
 python_for_wheels() {
-    [ "$(uname -sm)" = "Linux x86_64" ] ||
-        fail "there is no DOLFINx wheel for $(uname -sm). Install DOLFINx 0.9 to 0.11 first: see docs/install.md"
     local found
     found=$(first_python_where pass)
     if [ -z "$found" ] && [ -z "${PYTHON:-}" ] && command -v uv >/dev/null && uv python install 3.12 >&2; then
@@ -80,7 +95,9 @@ for folder in site.getsitepackages():
 for library in sorted(glob.glob(glob.escape(sys.prefix) + "/lib/libmpi.so.*"))[:1]:
     print(f"import os; os.environ.setdefault('MPI4PY_LIBMPI', {library!r})")
 PYTHON
-        # Activating .venv takes the other venv off the PATH, and with it any MPI that came as a wheel.
+    fi
+    # The other environment need not be on the PATH when .venv is, and only its own launchers suit its MPI.
+    if [ "$(dirname "$python")" != /usr/bin ]; then
         for launcher in "$(dirname "$python")"/{mpirun,mpiexec,hydra_pmi_proxy}; do
             if [ -x "$launcher" ]; then ln -s "$launcher" .venv/bin/; fi
         done
@@ -143,6 +160,10 @@ replace_venv() {
         fail ".venv uses the DOLFINx of $(cat "$inherited"), which cannot be imported now." \
             "Activate it, or remove .venv to change to the wheels."
     fi
+    if [ -z "$own_dolfinx" ] && [ "$(uname -sm)" != "Linux x86_64" ]; then
+        [ -z "${PYTHON:-}" ] || fail "$PYTHON has no DOLFINx, and there is no wheel of it for $(uname -sm)"
+        own_dolfinx=$(python_from_conda "there is no DOLFINx wheel for $(uname -sm).")
+    fi
     python=${own_dolfinx:-$(python_for_wheels)}
     echo "setup: using $python${own_dolfinx:+ and its DOLFINx}"
     if [ -n "$own_dolfinx" ]; then check_dolfinx "$python"; fi
@@ -167,6 +188,7 @@ replace_venv() {
 }
 
 restore_previous # if the last set-up was killed
+if [ "${1:-}" = --conda ]; then PYTHON=$(python_from_conda "found neither micromamba nor conda."); fi
 if [ -n "${PYTHON:-}" ] && is_the_venv "$PYTHON"; then unset PYTHON; fi
 if [ -z "${PYTHON:-}" ] && succeeds .venv/bin/python "$has_dolfinx"; then
     update_venv

@@ -6,6 +6,8 @@ The names below are the public interface. The modules under them are internal, a
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from wolbfem.support import installation as _installation
+
 if TYPE_CHECKING:
     from wolbfem.commands.about import info, init
     from wolbfem.commands.analyze import analyze
@@ -74,13 +76,14 @@ __all__ = [
     "sweep",
     "verify",
 ]
+_installation.load_mpi_before_dolfinx()
 
 
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'wolbfem' has no attribute {name!r}")
     if _HOMES[name] != "support.errors":  # those are needed to catch its refusal
-        importlib.import_module("wolbfem.support.installation").prepare_imports()
+        _installation.prepare_imports()
     globals()[name] = getattr(importlib.import_module(f"wolbfem.{_HOMES[name]}"), name)
     return globals()[name]
 

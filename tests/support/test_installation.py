@@ -72,3 +72,9 @@ import mpi4py.MPI, dolfinx, ffcx, matplotlib
 dolfinx.jit.get_options(), ffcx.get_options(), matplotlib.get_cachedir()
 """
     assert finished(started(["-c", code])) == (0, "")
+
+
+@pytest.mark.parametrize("library", ["dolfinx", "petsc4py.PETSc"])
+def test_the_libraries_can_be_imported_after_the_package_which_starts_no_mpi(library):
+    code = f"import sys, wolbfem; assert 'mpi4py' not in sys.modules; import {library}"
+    assert finished(started(["-c", code])) == (0, "")

@@ -12,17 +12,36 @@ _WHEEL = "dolfinx-solver-real"
 _BROUGHT_BY_WHEEL = ("mpich", "fenics-basix", "fenics-ffcx", "fenics-ufl")
 # Each of these brings a DOLFINx or a PETSc, and the wheel has its own.
 _RIVALS = ("fenics-dolfinx", "dolfinx-solver-complex", "petsc4py")
+_NEED_MPI = ("dolfinx", "petsc4py.PETSc", "slepc4py.SLEPc")
 
 
 @functools.cache
 def prepare_imports() -> None:
+    """Check the installation, and give the libraries a home folder for their caches."""
     refuse_second_dolfinx()
     provide_home()
 
 
+class _MpiFirst:
+    """An import hook that finds nothing itself. The wheel's libraries find libmpi only once mpi4py has loaded it."""
+
+    @staticmethod
+    def find_spec(name: str, *_: object) -> None:
+        if name in _NEED_MPI and _folder_of(_WHEEL):
+            prepare_imports()
+            importlib.import_module("mpi4py.MPI")
+
+
+def load_mpi_before_dolfinx() -> None:
+    """Let a program import DOLFINx or PETSc from the wheel in any order. MPI does not start until it does so."""
+    if _MpiFirst not in sys.meta_path:
+        sys.meta_path.insert(0, _MpiFirst)  # type: ignore[arg-type]
+
+
 def refuse_second_dolfinx() -> None:
-    """`pip install wolbfem` adds the wheel even on top of the user's own DOLFINx. Their MPI and PETSc libraries are
-    then mixed in one process, which crashes or hangs.
+    """Refuse to run with the wheel on top of the user's own DOLFINx, where `pip install wolbfem` would put it.
+
+    Their MPI and PETSc libraries would be mixed in one process, which crashes or hangs.
     """
     wheel_folder = _folder_of(_WHEEL)
     if wheel_folder is None or (rival := _rival_of_wheel()) is None:
