@@ -21,6 +21,7 @@ PARTS = {
     "city": "city",
     "robust": "town",
     "calibration": None,
+    "effective_size": None,
     "replanning": None,
     "cairns": "cairns",
 }

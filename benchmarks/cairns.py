@@ -19,7 +19,7 @@ from wolbfem.wolbachia.theory.kinetics import Kinetics
 CUTS = ("2013-05-31", "2013-07-31", "2013-09-30", "2013-11-30")
 _FIXED = {"fecundity_cost": 0.05, "incompatibility": 1.0}
 _RANGES = {
-    "diffusion": ["15 m^2/day", "400 m^2/day"],
+    "diffusion": {"range": ["15 m^2/day", "400 m^2/day"], "factor": 5, "length": "150 m"},
     "capacity": ["50 /ha", "1500 /ha"],
     "death_rate": ["0.03 /day", "0.16 /day"],
     "death_ratio": [1.07, 1.55],
@@ -44,16 +44,17 @@ def fitted(folder: Path, cut: str) -> wolbfem.Result:
 
 
 def straight_front_speeds(result: wolbfem.Result) -> np.ndarray:
-    """The 5%, 50% and 95% points, in metres a year."""
+    """Give the 5%, 50% and 95% points in metres a year, on even ground with the diffusion of the whole."""
     system, speeds = ModelSystem.of_builtin(MODELS["reduced"]), []
     for sample in result.tables["samples"][:_SPEED_SAMPLES]:
-        kinetics = Kinetics.of(system, {**_FIXED, **sample, "capacity_curvature": 0.0})
+        values = {name: sample[name] for name in _RANGES}
+        kinetics = Kinetics.of(system, {**_FIXED, **values, "capacity_curvature": 0.0})
         speeds.append(kinetics.front_speed(sample["diffusion"]))
     return _YEAR * np.quantile([speed for speed in speeds if speed is not None], [0.05, 0.5, 0.95])
 
 
 def zone_speed(result: wolbfem.Result) -> float:
-    """The growth of the radius of the area that is over half infected, in metres a year. The nodes are a grid."""
+    """Give the growth in radius of the area that is over half infected, in metres a year. The nodes are a grid."""
     assert result.infected is not None and result.times is not None
     radii = np.sqrt((result.infected > 0.5).mean(axis=1) * result.summary["measure"] / np.pi)
     is_late = result.times >= _SETTLED

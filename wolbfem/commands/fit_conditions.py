@@ -27,7 +27,7 @@ _LEGACY_MODEL = "the model's equations"  # all that older fits hold of their mod
 
 
 def conditions_of(settings: Settings, model: PDE | None, source: Source, fitted: Collection[str]) -> dict[str, Any]:
-    """As JSON holds them. `fitted` are the parameters whose values in the scenario are not used."""
+    """Give what a fit takes as given, as JSON holds it. The scenario's values of the `fitted` are not among it."""
     given: dict[str, Any] = {f"domain.{key}": value for key, value in settings.domain if key not in _INCIDENTAL}
     given["the domain's size"] = float(f"{source.measure:.{_MEASURE_DIGITS}g}")
     given["barrier"] = settings.barrier
@@ -72,14 +72,14 @@ def notes_on_changes(then: dict[str, Any], now: dict[str, Any]) -> Iterator[str]
 
 
 def _stated(value: Any) -> Any:
-    """A description without its empty tables, which a fit by an earlier release may lack."""
+    """Give a description without its empty tables, which a fit by an earlier release may lack."""
     if isinstance(value, dict):
         return {key: _stated(inner) for key, inner in value.items() if inner != {}}
     return list(map(_stated, value)) if isinstance(value, list) else value
 
 
 def _described(value: Any) -> Any:
-    """Files count by their content, and numbers by their value in metres and days."""
+    """Describe a value. Files count by their content, and numbers by their value in metres and days."""
     match value:
         case None | bool() | str():
             return value

@@ -158,7 +158,7 @@ def _method_facts(inputs: Inputs, inference: Inference) -> dict[str, Any]:
 
 
 def _doubts_on_cells(inputs: Inputs, fields: MeshFields, shift: float | None) -> list[str]:
-    """Cells wider than the fitted front's length are a doubt, unless the error that they cause has been estimated."""
+    """Give a doubt on cells wider than the fitted front's length, unless the error that they cause is estimated."""
     too_wide = [note for note in mesh_notes(fields, inputs.problem.source.is_fixed) if note not in fields.notes]
     inputs.notes.add(*too_wide)
     return too_wide if shift is None else []

@@ -30,7 +30,7 @@ def tables_of(
         return {"trap": everything.trap_names[trap], **dict(zip("xyz", point.tolist(), strict=True))}
 
     def compared(members: Indices) -> dict[str, Any]:
-        """Shares, pooled over some rows. `miss` is the model's own, in standard deviations of the counts' noise."""
+        """Pool some rows. `miss` is the model's own, in standard deviations of the counts' noise."""
         tested, counts = everything.tested[members], predictions.counts[:, members].sum(axis=1)
         total, infected = int(tested.sum()), int(everything.infected[members].sum())
         model, expected = (float(tested @ shares[members]) for shares in (predictions.model, predictions.expected))
@@ -60,7 +60,7 @@ def tables_of(
 
 
 def add_degrees(rows: list[dict[str, Any]], crs: Any) -> None:
-    """To rows whose x and y are in a town's own projection."""
+    """Add the longitude and latitude to rows whose x and y are in a town's own projection."""
     import pyproj
 
     to_degrees = pyproj.Transformer.from_crs(crs, "EPSG:4326", always_xy=True)
@@ -69,6 +69,6 @@ def add_degrees(rows: list[dict[str, Any]], crs: Any) -> None:
 
 
 def _groups(labels: Indices) -> list[Indices]:
-    """The rows that have each label."""
+    """Give the rows that have each label."""
     order = np.argsort(labels, kind="stable")
     return np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)

@@ -28,7 +28,7 @@ _OUTLINE_CELLS = 30  # across the mesh that only finds the domain's bounding box
 def open_uncertainty(
     settings: Settings, model: PDE | None, source: Source, comm: Comm, notes: Notes
 ) -> tuple[Uncertainty | None, dict[str, FieldSpec]]:
-    """The distribution, and the middle values that take the place of those under [model]."""
+    """Give the distribution, and the middle values that take the place of those under [model]."""
     if folder := settings.uncertainty.fit:
         uncertainty = _fitted(from_root(comm, lambda: _read_fit(folder)), settings, model, source, notes)
     elif settings.uncertainty.ranges:
@@ -51,7 +51,7 @@ def open_uncertainty(
 def as_stored(
     uncertainty: Uncertainty, settings: Settings, model: PDE | None, source: Source, warnings: list[str]
 ) -> StoredPosterior:
-    """Of an uncertainty that has a posterior."""
+    """Give the stored form of an uncertainty that has a posterior."""
     assert uncertainty.posterior is not None and uncertainty.fitted_front_length
     unknowns = tuple(
         StoredUnknown(u.name, u.scale, u.mean, u.deviation, u.is_factor, _length(u), u.size)

@@ -56,7 +56,7 @@ def doubts_on_method(inference: Inference) -> Iterator[str]:
 def doubts_on_misfit(
     fitted: Observations, predictions: Predictions, period_of_row: Indices, noise: Mapping[str, Any]
 ) -> Iterator[str]:
-    """Posterior predictive checks. `noise` has the summary of the noise's unknowns, if it has any."""
+    """Compare the counts with those drawn from the fit. `noise` is the summary of the noise's unknowns, if any."""
     count = len(fitted.times)
     groupings = {"collection": np.arange(count), "trap": fitted.trap_of_row, "date": period_of_row[:count]}
     excesses = {
@@ -81,7 +81,7 @@ def doubts_on_misfit(
 
 
 def doubts_on_ranges(marginals: Mapping[str, tuple[Array, float]]) -> Iterator[str]:
-    """`marginals` has each unknown's samples about its prior's middle, and its prior's standard deviation."""
+    """Name the unknowns that lie far outside their ranges, from what `findings.marginals` gives."""
     for name, (samples, deviation) in marginals.items():
         low, _, high = np.quantile(samples, QUANTILES) / deviation
         if low > _FAR_OUTSIDE or high < -_FAR_OUTSIDE:
@@ -92,7 +92,7 @@ def doubts_on_ranges(marginals: Mapping[str, tuple[Array, float]]) -> Iterator[s
 
 
 def warnings_on_traps(by_trap: Sequence[Mapping[str, Any]], has_patches: bool) -> Iterator[str]:
-    """Names the traps that the model alone misses by far, which the scatter of all the traps together can hide."""
+    """Name the traps that the model alone misses by far, which the scatter of all the traps together can hide."""
     far = [row for row in by_trap if row["part"] == "fit" and abs(row["miss"]) > _FAR_TRAP]
     if not far:
         return
@@ -111,7 +111,7 @@ def warnings_on_traps(by_trap: Sequence[Mapping[str, Any]], has_patches: bool) -
 
 
 def notes_on_bias(scores: Mapping[str, float]) -> Iterator[str]:
-    """A plan has the model alone, so it inherits whatever the lasting effects make up for at all traps together."""
+    """Tell if the model alone misses the pooled share, since a plan has no effects to make up for that."""
     model, observed = scores["model_share"], scores["observed_share"]
     if abs(model - observed) > _BIAS:
         yield (
@@ -121,7 +121,7 @@ def notes_on_bias(scores: Mapping[str, float]) -> Iterator[str]:
 
 
 def _excess_scatter(infected: Indices, counts: Array, groups: Indices) -> float:
-    """The groups' squared residuals over those of counts drawn from the fit; or 1, if chance could give as much."""
+    """Give the groups' squared residuals over those of counts drawn from the fit; or 1, if chance may explain it."""
     sums = np.array([np.bincount(groups, row) for row in (infected, *counts)])
     mean, variance = sums[1:].mean(axis=0), sums[1:].var(axis=0)
     observed, *drawn = ((sums - mean) ** 2 / (variance + 1)).sum(axis=1)  # the 1 keeps one stray from deciding it

@@ -25,7 +25,7 @@ class MappedShares:
 
 
 def predict(posterior: TrapPosterior, forward: ForwardModel, everything: Observations, points: Array) -> Predictions:
-    """The means over the samples, and counts drawn from all of them. `forward` observes `everything`. Collective."""
+    """Give the means over the samples, and counts drawn from them. `forward` observes `everything`. Collective."""
     seed = forward.uncertainty.seed
 
     def of_batch(numbered: tuple[int, Array]) -> list[Predictions]:
@@ -44,7 +44,7 @@ def predict(posterior: TrapPosterior, forward: ForwardModel, everything: Observa
 def map_shares(
     posterior: TrapPosterior, forward: ForwardModel, points: Array, frames: Sequence[int], today: int
 ) -> MappedShares:
-    """The model's own, without the lasting effects. `today` is the one of the frames that gets quantiles."""
+    """Map the model's own share, without the lasting effects. `today` is the one frame that gets quantiles."""
 
     def of_batch(draws: Array) -> tuple[Array, Array]:
         maps = forward.maps(draws, frames)

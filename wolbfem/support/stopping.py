@@ -47,7 +47,7 @@ class Clock:
             if not self._signal:
                 self._signal = number
                 with suppress(RuntimeError):  # the signal may have come in the middle of another line
-                    log.info("Stopping, and saving the best plan so far. Press Ctrl-C again to quit without saving.")
+                    log.info("Stopping, and saving the work so far. Press Ctrl-C again to quit without saving.")
             elif number == signal.SIGINT:
                 raise KeyboardInterrupt
 

@@ -49,7 +49,7 @@ def gaussian_at(posterior: Posterior, point: Array, known: Linearization | None 
 
 
 def first_proposal(posterior: Posterior, modes: list[Mode]) -> list[Gaussian]:
-    """Each mode's Gaussians share its mass. Collective."""
+    """Give the mixture to start from, in which each mode's Gaussians share its mass. Collective."""
     proposal = []
     for mode in modes:
         parts = [replace(gaussian_at(posterior, mode.point, mode.linearization), log_weight=mode.log_mass)]
@@ -69,14 +69,14 @@ def _is_curved(gaussian: Gaussian) -> bool:
 
 
 def _widest(gaussian: Gaussian) -> Array:
-    """One standard deviation along the ridge, with the changes in the other coordinates that go with it."""
+    """Give one standard deviation along the ridge, with the changes in the other coordinates that go with it."""
     assert gaussian.bend
     standard = gaussian.bend.directions[:, 0] @ gaussian.root
     return np.asarray(gaussian.root @ standard / np.linalg.norm(standard))
 
 
 def _along_ridge(posterior: Posterior, first: Gaussian, sign: int) -> Iterator[Gaussian]:
-    """By continuation: a stride along the bent Gaussian, and a Newton step across it, back on to the ridge."""
+    """Follow the ridge by strides along the bent Gaussian, each with a Newton step across it, back on to the ridge."""
     part, heading = first, sign * _widest(first)
     for _ in range(_MOST_STRIDES):
         if part.bend is None:

@@ -12,7 +12,7 @@ _SERIES_FROM = 4  # the trigamma function's asymptotic series is right to 2e-8 f
 
 
 def floored_logit(share: Array, floor: float) -> tuple[Array, Array]:
-    """The logit of a share that is kept smoothly about `floor` away from 0 and from 1; and its derivative."""
+    """Give the logit of a share that is kept smoothly about `floor` away from 0 and from 1, and its derivative."""
     infected, wild = share / (2 * floor), (1 - share) / (2 * floor)
     slope = (1 / np.hypot(infected, 1) + 1 / np.hypot(wild, 1)) / (2 * floor)
     return np.arcsinh(infected) - np.arcsinh(wild), slope
@@ -24,21 +24,22 @@ class Binomial:
     infected: Indices
 
     def loss(self, logit: Array) -> float:
-        """The negative log-likelihood, less a constant."""
+        """Give the negative log-likelihood, less a constant."""
         return -float(self.infected @ log_expit(logit) + (self.tested - self.infected) @ log_expit(-logit))
 
     def slope(self, logit: Array) -> Array:
         return np.asarray(self.tested * expit(logit) - self.infected)
 
     def information(self, logit: Array) -> Array:
-        """The expected curvature of the loss."""
+        """Give the expected curvature of the loss."""
         return np.asarray(self.tested * expit(logit) * expit(-logit))
 
 
 @dataclass(frozen=True)
 class BetaBinomial:
-    """Each collection has a share of its own, from a beta distribution. Two of its mosquitoes then have the
-    correlation 1/(1 + concentration), which is the overdispersion.
+    """Counts for which each collection has a share of its own, from a beta distribution.
+
+    Two of its mosquitoes then have the correlation 1/(1 + concentration), which is the overdispersion.
     """
 
     tested: Indices
@@ -61,7 +62,7 @@ class BetaBinomial:
         return np.asarray(by_a_twice * (a * b / self.concentration) ** 2 + slope * (b - a) / self.concentration)
 
     def information(self, logit: Array) -> Array:
-        """That of the quasi-likelihood with the same mean and variance."""
+        """Give the expected curvature of the quasi-likelihood with the same mean and variance."""
         inflation = 1 + (self.tested - 1) / (1 + self.concentration)
         return np.asarray(self.tested * expit(logit) * expit(-logit) / inflation)
 
@@ -74,7 +75,7 @@ class BetaBinomial:
 
 
 def _trigamma(x: Array) -> Array:
-    """SciPy's goes through the zeta function, and would take most of a fit's time."""
+    """Give the trigamma function. SciPy's goes through the zeta function, and would take most of a fit's time."""
     y = 1 / (x + _SERIES_FROM)
     z = y * y
     series = y + z / 2 + y * z * (1 / 6 - z * (1 / 30 - z * (1 / 42 - z / 30)))

@@ -21,16 +21,16 @@ class Design:
         self._cell_of_row = trap_of_row * self.dates + date_of_row
 
     def at_rows(self, effects: Array) -> Array:
-        """Each collection's sum of its two effects, which lie along the last axis."""
+        """Give each collection's sum of its two effects, which lie along the last axis."""
         of_traps, of_dates = effects[..., : self.traps], effects[..., self.traps :]
         return np.asarray(of_traps.take(self.trap_of_row, axis=-1) + of_dates.take(self.date_of_row, axis=-1))
 
     def summed(self, by_row: Array) -> Array:
-        """Over each effect's rows."""
+        """Sum the collections' values over those of each effect."""
         return np.concatenate([np.bincount(self.trap_of_row, by_row), np.bincount(self.date_of_row, by_row)])
 
     def table(self, by_row: Array) -> Array:
-        """The sums, with the shape (traps, dates)."""
+        """Sum the collections' values by trap and date, to the shape (traps, dates)."""
         sums = np.bincount(self._cell_of_row, by_row, self.traps * self.dates)
         return np.asarray(sums.reshape(self.traps, self.dates), dtype=float)
 
@@ -46,7 +46,7 @@ class JointCovariance:
 
 
 class JointConditioned:
-    """As `Conditioned`, for a table of curvatures by trap and date. The dates are solved for by a Schur complement.
+    """The like of `Conditioned` for a table of curvatures by trap and date, with a Schur complement for the dates.
 
     The sum of an effect's curvatures is raised to `least` times its own precision.
     """
@@ -60,24 +60,24 @@ class JointConditioned:
         self._schur = np.diag(diagonal) - self._variance * table.T @ self._response
 
     def solve(self, right: Array) -> Array:
-        """(I + HC)⁻¹ times a vector."""
+        """Multiply (I + HC)⁻¹ by a vector."""
         of_traps, of_dates = right[: len(self._response)], right[len(self._response) :]
         at_dates = np.linalg.solve(self._schur, of_dates - of_traps @ self._response)
         return np.concatenate([self._traps.solve(of_traps) - self._variance * (self._coupling @ at_dates), at_dates])
 
     def log_determinant(self) -> float:
-        """Of I + HC."""
+        """Give the logarithm of the determinant of I + HC."""
         return self._traps.log_determinant() + float(np.linalg.slogdet(self._schur)[1])
 
     def variances(self) -> Array:
-        """Of the sum of a trap's effect and a date's, with the shape (traps, dates)."""
+        """Give the variance of the sum of a trap's effect and a date's, with the shape (traps, dates)."""
         of_dates = self._variance * np.linalg.inv(self._schur)
         between = -self._response @ of_dates
         of_traps = self._traps.variances() - (between * self._response).sum(axis=1)
         return np.asarray(of_traps[:, None] + 2 * between + np.diag(of_dates))
 
     def deviations(self, count: int, random: np.random.Generator) -> Array:
-        """Draws about the mean, with the shape (count, effects)."""
+        """Draw the effects about their mean, with the shape (count, effects)."""
         root = np.linalg.cholesky(self._variance * np.linalg.inv(self._schur))
         of_dates = random.standard_normal((count, len(root))) @ root.T
         return np.hstack([self._traps.deviations(count, random) - of_dates @ self._response.T, of_dates])

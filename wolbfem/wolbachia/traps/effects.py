@@ -33,13 +33,14 @@ class Covariance:
         return cls(field_size * basis, trap_size**2 + field_size**2 * left_over)
 
     def times(self, right: Array) -> Array:
-        """A vector or a matrix."""
+        """Multiply the covariance by a vector or a matrix."""
         return np.asarray(self.basis @ (self.basis.T @ right) + (self.own_variance * right.T).T)
 
 
 class Conditioned:
-    """The effects, once each trap's counts have given them a curvature H. With the covariance C, theirs is
-    (C⁻¹ + H)⁻¹, which Woodbury's identity reduces to the knots.
+    """The effects, once each trap's counts have given them a curvature H.
+
+    With the prior covariance C, theirs is (C⁻¹ + H)⁻¹, which Woodbury's identity reduces to the knots.
     """
 
     def __init__(self, covariance: Covariance, curvature: Array) -> None:
@@ -50,12 +51,12 @@ class Conditioned:
         self._factors = dgetrf(self._precision)[:2]
 
     def solve(self, right: Array) -> Array:
-        """(I + HC)⁻¹ times a vector or a matrix. C times that is the effects' covariance times it."""
+        """Multiply (I + HC)⁻¹ by a vector or a matrix. C times that is the effects' covariance times it."""
         kept = (self._kept * right.T).T
         return np.asarray(kept - self._weighted @ dgetrs(*self._factors, self._basis.T @ kept)[0])
 
     def log_determinant(self) -> float:
-        """Of I + HC."""
+        """Give the logarithm of the determinant of I + HC."""
         return float(np.log(np.abs(np.diag(self._factors[0]))).sum() - np.log(self._kept).sum())
 
     def variances(self) -> Array:
@@ -63,7 +64,7 @@ class Conditioned:
         return np.asarray(self._kept**2 * of_field + self._kept * self._own_variance)
 
     def deviations(self, count: int, random: np.random.Generator) -> Array:
-        """Draws about the mean, with the shape (count, traps)."""
+        """Draw the effects about their mean, with the shape (count, traps)."""
         traps, knots = self._basis.shape
         at_knots = solve_triangular(cholesky(self._precision), random.standard_normal((knots, count)))
         own = np.sqrt(self._kept * self._own_variance) * random.standard_normal((count, traps))

@@ -40,8 +40,10 @@ class Observations:
 def observations_of(
     points: Array, rows: Indices, times: Array, names: Sequence[str], tested: Indices, infected: Indices, nearby: float
 ) -> Observations:
-    """Empty collections are left out. A name is one trap while it stays `nearby` its first place; farther off it is
-    another, since what lasts is the place's difference from the model.
+    """Order a table's collections, leave out the empty ones, and tell the traps apart.
+
+    A name is one trap while it stays `nearby` its first place. Farther off it is another, since
+    what lasts is the place's difference from the model.
     """
     order = np.lexsort((infected, tested, np.array(names), *points.T, times))  # the file's order must not count
     order = order[tested[order] > 0]
@@ -63,7 +65,7 @@ def observations_of(
 
 
 def periods(times: Array, fitted_count: int) -> Indices:
-    """The number of each row's period. None holds both fitted and later rows."""
+    """Give the number of each row's period. No period holds both fitted and later rows."""
     numbers = np.zeros(len(times), dtype=np.int64)
     for rows in (slice(fitted_count), slice(fitted_count, None)):
         dates, number = np.unique(times[rows], return_inverse=True)

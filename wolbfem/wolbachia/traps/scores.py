@@ -20,13 +20,13 @@ def bands(counts: Array) -> tuple[Array, Array]:
 
 
 def log_loss(tested: Indices, infected: Indices, predicted: Array) -> float:
-    """For each mosquito tested."""
+    """Give the negative log-likelihood of the predicted shares, for each mosquito tested."""
     p = predicted.clip(_LEAST_SHARE, 1 - _LEAST_SHARE)
     return -float((infected @ np.log(p) + (tested - infected) @ np.log1p(-p)) / tested.sum())
 
 
 def persistence(fitted: Observations, until: float, points: Array) -> Array:
-    """The recent share near each point, drawn towards the pooled one by the weight of one mosquito."""
+    """Give the recent share near each point, drawn towards the pooled one by the weight of one mosquito."""
     end = until if fitted.times[-1] > until - _RECENT else fitted.times[-1]
     recent = fitted.times > end - _RECENT
     tested, infected = fitted.tested[recent], fitted.infected[recent]
@@ -37,7 +37,7 @@ def persistence(fitted: Observations, until: float, points: Array) -> Array:
 
 
 def scores(everything: Observations, predictions: Predictions, rows: slice) -> dict[str, float]:
-    """Counts are whole, so a right 90% band holds more than 90% of them: `expected_cover`."""
+    """Score some rows. Counts are whole, so a right 90% band holds more than 90% of them: the `expected_cover`."""
     tested, infected, counts = everything.tested[rows], everything.infected[rows], predictions.counts[:, rows]
     low, high = bands(counts)
     return {
