@@ -54,7 +54,9 @@ def test_sampling_errors_bound_the_scatter_between_seeds():
     for seed in range(60):
         draws, parts = Uncertainty(tuple(Unknown(name, "linear", 0, 1) for name in "abc"), seed).fresh_draws(256)
         shares = stats.norm.cdf(draws.sum(axis=1))
-        outlooks.append(statistics(Sample((1 - shares) ** 2, shares[:, None], np.zeros(1)), parts, 0.7))
+        outlooks.append(
+            statistics(Sample((1 - shares) ** 2, shares[:, None], np.zeros(1), shares[:, None]), parts, 0.7)
+        )
     for key in ("mean_objective", "worst_fifth_objective", "mean_infected", "chance"):
         stated = np.sqrt(np.mean([outlook[f"{key}_error"] ** 2 for outlook in outlooks]))
         assert 0.9 < stated / np.std([outlook[key] for outlook in outlooks]) < 4

@@ -11,6 +11,7 @@ from wolbfem.commands.model_notes import model_notes
 from wolbfem.commands.plan_maps import plan_maps
 from wolbfem.commands.plan_result import saved_frames
 from wolbfem.commands.priors import as_stored
+from wolbfem.commands.programme import Prospects
 from wolbfem.commands.record import recorded
 from wolbfem.core.inference.prior import PATCHES
 from wolbfem.fitting import findings
@@ -83,6 +84,10 @@ def fit_result(
 
     if town := inputs.problem.source.town:
         fit_tables.add_degrees([*tables["collections"], *tables["by_trap"]], town.crs)
+    if town and not inference.stopped_by:  # a run that was stopped is to end soon
+        prospects = Prospects.after_fit(inputs, uncertainty, discretization, (summary["today"], tables["by_trap"]))
+        summary |= prospects.facts()
+        tables["neighbourhoods"] = prospects.neighbourhoods()
     tables["parameters"] = [{"name": name, **row} for name, row in summary["parameters"].items()]
     tables["samples"] = [dict(zip(values, row, strict=True)) for row in np.column_stack([*values.values()]).tolist()]
     maps = _maps(inputs, inference, forward, fields, summary["today"])

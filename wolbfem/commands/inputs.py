@@ -148,8 +148,10 @@ def open_inputs(
     varying |= {u.parameter for u in uncertainty.unknowns if u.patches} if uncertainty else set()
     uniform, is_seasonal = sets[0].values.keys() - varying, any(parameters.season for parameters in sets)
     supports = {name: section.on for name, section in sections.items() if section.on}
+    each_neighbourhood = settings.objective.each_neighbourhood
+    areas = len(source.town.names) if source.town and linear_cost and each_neighbourhood else 0
     with shared_failure(comm):
-        system = system_of(settings.model.kind, model, source, uniform, linear_cost, is_seasonal, supports)
+        system = system_of(settings.model.kind, model, source, uniform, linear_cost, is_seasonal, supports, areas)
         notes.add(*system.notes(settings.solver.degree))
     notes.add(*_notes_on_unused_unknowns(system, uncertainty))
     dates = settings.release.dates if has_release(model) else ()
@@ -168,6 +170,7 @@ def open_inputs(
         settings.release.log_radius,
         controls=tuple(_control_spec(name, section, replayed.get(name)) for name, section in sections.items()),
         people=settings.impact.people,
+        each_neighbourhood=each_neighbourhood,
     )
     hierarchy = with_method(MeshHierarchy(problem, _numerics(settings), comm), settings.solver.scheme, notes, is_fit)
     return Inputs(stated, settings, model, hierarchy, input_files(stated, source), notes)
@@ -181,12 +184,14 @@ def system_of(
     linear_cost: bool,
     seasonal: bool,
     supports: Mapping[str, tuple[str, ...]] | None = None,
+    areas: int = 0,
 ) -> System:
     if not (model is None or isinstance(model, Model)):
         return System(model, source.ufl_domain, uniform, supports)
     if model is None and source.user_mesh is None:
-        return ModelSystem.of_builtin(MODELS[kind], source.space_dimension or source.dimension, linear_cost, seasonal)
-    return ModelSystem(model or MODELS[kind], source.ufl_domain, uniform, supports, linear_cost, seasonal)
+        dimension = source.space_dimension or source.dimension
+        return ModelSystem.of_builtin(MODELS[kind], dimension, linear_cost, seasonal, areas)
+    return ModelSystem(model or MODELS[kind], source.ufl_domain, uniform, supports, linear_cost, seasonal, areas)
 
 
 def _parameter_sets(
@@ -264,6 +269,8 @@ def _release_limits(
         float(release.price or 0),
         sites,
         release.point_spacing,
+        release.container or 1,
+        (release.teams or 1) * (release.max_stops or math.inf),
     )
 
 

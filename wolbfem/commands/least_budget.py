@@ -11,9 +11,7 @@ from wolbfem.scenario.scenario import Scenario
 from wolbfem.support.parallel import WORLD, Comm
 from wolbfem.support.stopping import Clock
 from wolbfem.wolbachia.model import Model
-from wolbfem.wolbachia.target import Target
-
-_USUAL_CHANCE = 0.9  # under uncertainty: a failed campaign costs all its stock, and 256 draws can still tell this well
+from wolbfem.wolbachia.target import USUAL_CHANCE, Target
 
 
 def least_budget(
@@ -32,7 +30,7 @@ def least_budget(
     settings, place = checked_settings(scenario, "budget", model), Output(output, overwrite, resume)
     share = settings.objective.target
     assert share
-    chance = settings.objective.chance or (_USUAL_CHANCE if settings.uncertainty.is_stated else None)
+    chance = settings.objective.chance or (USUAL_CHANCE if settings.uncertainty.is_stated else None)
     target = Target(share, chance, settings.uncertainty.outlook_draws)
 
     def work(clock: Clock) -> Result:
@@ -47,6 +45,7 @@ def least_budget(
             least.optimization.optimum.discretization, system=own_system, timing=inputs.problem.timing
         )
         facts = {"least_budget": least.budget, "target": share, "wanted_chance": chance}
+        facts |= {"would_be_enough": least.would_be_enough} if least.would_be_enough else {}
         result = optimum_result(inputs, "budget", least.optimization, discretization, clock, facts)
         if least.chance_by_stock:
             result.tables["chance_by_stock"] = least.chance_by_stock

@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 
 from wolbfem.commands.control_facts import adjoint_maps, control_facts, control_maps
-from wolbfem.commands.expected_outcome import ExpectedOutcome, expected_outcome
+from wolbfem.commands.expected_outcome import expected_outcome
 from wolbfem.commands.inputs import Inputs
 from wolbfem.commands.model_notes import model_notes
 from wolbfem.commands.odds import Alternatives, add_odds, fresh_draws, odds_of_cost
 from wolbfem.commands.plan_maps import plan_maps
+from wolbfem.commands.programme import Prospects
 from wolbfem.commands.record import recorded
 from wolbfem.core.pde.schedule import Schedule
 from wolbfem.planning.finish import Optimum
@@ -85,7 +86,8 @@ def plan_result(
     expected_maps = {}
     if town:
         optimum = optimization.optimum if optimization else None
-        expected, expected_maps["release"] = _add_sheets(inputs, discretization, plan, clock, optimum, summary, tables)
+        prospects, expected_maps["release"] = _add_sheets(inputs, discretization, plan, clock, optimum, summary, tables)
+        expected = prospects.planned
     if expected:
         tables["expected_spread"] = expected.spread_rows()
         expected_maps |= expected.maps
@@ -114,8 +116,8 @@ def plan_result(
     if town and expected:
         from wolbfem.results.export.neighbourhoods import by_neighbourhood
 
-        columns = expected.neighbourhood_columns(inputs.settings.objective.target)
-        tables["neighbourhoods"] = from_root(inputs.comm, lambda: by_neighbourhood(shared.plan_and_outcome(), columns))
+        from_maps = from_root(inputs.comm, lambda: by_neighbourhood(shared.plan_and_outcome()))
+        tables["neighbourhoods"] = [row | more for row, more in zip(from_maps, tables["neighbourhoods"], strict=True)]
     if start := inputs.settings.time.start:
         summary["calendar_dates"] = [date_of(start, date).isoformat() for date in dates]
         for table, column in (("spread", "time"), ("expected_spread", "time"), ("points", "day")):
@@ -139,8 +141,8 @@ def _add_sheets(
     optimum: Optimum | None,
     summary: dict[str, Any],
     tables: Tables,
-) -> tuple[ExpectedOutcome, Array]:
-    """Adds a town's rounded plan to the summary and the tables. Returns what to expect of it, and its density."""
+) -> tuple[Prospects, Array]:
+    """Add a town's rounded plan to the summary and the tables. Give what to expect of it, and its density."""
     from wolbfem.commands.rounded_plan import rounded_outcome, rounded_plan
 
     sheets = rounded_plan(inputs, discretization, plan, summary["dates"], clock, optimum, summary)
@@ -148,10 +150,13 @@ def _add_sheets(
     if fresh:
         stage("Judging the rounded plan on fresh draws")
     times = schedule.times[saved_frames(schedule, inputs.settings.time.frames)]
-    expected = expected_outcome(sheets.discretization, fresh, sheets.dates, sheets.density, times)
-    outlook = fresh.statistics(expected.sample) if fresh else None
-    summary["rounded_plan"], tables["points"] = rounded_outcome(inputs, sheets, outlook, summary), sheets.stops
-    return expected, sheets.density
+    prospects = Prospects.of(inputs, sheets.discretization, sheets.dates, sheets.density, times)
+    outlook = fresh.statistics(prospects.planned.sample) if fresh else None
+    summary["rounded_plan"] = rounded_outcome(inputs, sheets, prospects.planned.sample, outlook, summary)
+    tables["points"] = sheets.stops
+    summary |= prospects.facts(summary["rounded_plan"])
+    tables["neighbourhoods"] = prospects.neighbourhoods(sheets.stops)
+    return prospects, sheets.density
 
 
 def _facts_on_stopping(inputs: Inputs, clock: Clock, summary: dict[str, Any]) -> dict[str, Any]:

@@ -10,6 +10,7 @@ import numpy as np
 from wolbfem.commands.inputs import Inputs
 from wolbfem.planning.baselines import with_fragility
 from wolbfem.planning.finish import Optimum
+from wolbfem.planning.monte_carlo import Sample
 from wolbfem.planning.outcome import Outcome, outcomes_of
 from wolbfem.planning.outlook import Outlook
 from wolbfem.problem.discretization import Discretization
@@ -59,7 +60,7 @@ def rounded_plan(
     optimum: Optimum | None,
     facts: Mapping[str, Any],
 ) -> Sheets:
-    """The plan in whole numbers at stops. Without an `optimum` the plan is a given one, and keeps its shape."""
+    """Round the plan to whole numbers at stops. Without an `optimum` the plan is a given one, and keeps its shape."""
     stage("Rounding the plan")
     fields, town = discretization.fields, inputs.problem.source.town
     assert town and fields.evaluator
@@ -72,7 +73,7 @@ def rounded_plan(
             town,
             fields.domain,
             fields.barriers,
-            np.broadcast_to(fields.max_density, plan.shape),
+            np.broadcast_to(fields.caps, plan.shape),
             is_open,
             fields.spreading,
         )
@@ -82,7 +83,8 @@ def rounded_plan(
             rounded = _improved(inputs, rounded, optimum, dates, to_reach, clock)
             is_cut_short = bool(clock.cut_short_by(inputs.comm))
         if not to_reach:
-            inputs.notes.add(*rounded.notes_on_loss(spent))
+            stock = min(rules.budget, rules.date_caps.sum()) if optimum and not fields.limits.price else spent.sum()
+            inputs.notes.add(*rounded.notes_on_loss(spent, stock))
         plan, spacing = rounded.density, rounded.points.spacing
         stops = in_walking_order(rounded.table(dates, town))
 
@@ -100,8 +102,10 @@ def rounded_plan(
     return Sheets(stops, dates, plan, _resolving(discretization, plan), released)
 
 
-def rounded_outcome(inputs: Inputs, sheets: Sheets, outlook: Outlook | None, before: Outcome) -> Outcome:
-    """The summary's entry `rounded_plan`. `before` is the summary of the plan before it was rounded."""
+def rounded_outcome(
+    inputs: Inputs, sheets: Sheets, sample: Sample, outlook: Outlook | None, before: Outcome
+) -> Outcome:
+    """Give the summary's entry `rounded_plan`, from the sheets' `sample` and the summary `before` rounding."""
     discretization, dates, names = sheets.discretization, sheets.dates, inputs.set_names
     if "fragility" in before:
         outcome = with_fragility(discretization, dates, sheets.density, names)
@@ -110,8 +114,12 @@ def rounded_outcome(inputs: Inputs, sheets: Sheets, outlook: Outlook | None, bef
     outcome |= sheets.facts | ({"outlook": outlook} if outlook else {}) | {"misses_target": False}
     if target := _target(inputs, before):
         was_least = bool(before.get("least_budget"))  # which meets the target only to the search's precision
-        outcome["misses_target"] = _misses(outcome, target)
-        outcome["missed_before_rounding"] = not was_least and _misses(before, target)
+        outcome["misses_target"] = _misses(outlook, sample.judged, target)
+        if inputs.problem.each_neighbourhood:
+            outcome["least_infected"] = replace(target, chance=None).assured(sample.judged)
+        if was_least or outlook or not inputs.problem.each_neighbourhood:
+            means = np.array([[row["mean_infected"]] for row in before.get("sets", [before])])
+            outcome["missed_before_rounding"] = not was_least and _misses(before.get("outlook"), means, target)
         outcome["wanted_chance"] = target.chance or (_EVEN_ODDS if outlook else None)
         if outcome["misses_target"] and was_least and not outcome["cut_short"]:
             inputs.notes.add(_NOT_REACHED)
@@ -126,7 +134,7 @@ def _target(inputs: Inputs, facts: Mapping[str, Any]) -> Target | None:
 def _improved(
     inputs: Inputs, rounded: RoundedPlan, optimum: Optimum, dates: Sequence[float], target: Target | None, clock: Clock
 ) -> RoundedPlan:
-    """On the runs that the optimiser saw, and by its objective."""
+    """Improve the stops on the runs that the optimiser saw, and by its objective."""
     objective = _count_objective(_resolving(optimum.discretization, rounded.density), dates, rounded)
     if target and inputs.problem.uncertainty:
         # These draws are too few to tell a chance. They can tell whether a plan is as good as one that has it.
@@ -139,8 +147,8 @@ def _count_objective(discretization: Discretization, dates: Sequence[float], rou
     guiding, on_all_runs = discretization.runs[:_MOST_RUNS], discretization.objective(dates)
 
     def infected(plans: Sequence[Array]) -> Array:
-        frames, mean = [on_all_runs.schedule.horizon_frame], discretization.fields.weighted_mean
-        return on_all_runs.simulate(plans, frames, lambda outputs: mean(outputs[:, 0])).observed[:, :, 0]
+        frames, judged = [on_all_runs.schedule.horizon_frame], discretization.fields.judged
+        return on_all_runs.simulate(plans, frames, lambda outputs: judged(outputs[:, 0])).observed[:, :, 0]
 
     functional = replace(discretization, runs=guiding).objective(dates)
     trials = max(_LANES // len(guiding), _LEAST_TRIALS)
@@ -148,14 +156,14 @@ def _count_objective(discretization: Discretization, dates: Sequence[float], rou
     return CountObjective(functional, infected, rounded.spreading, rounded.rules.unit, trials, work)
 
 
-def _misses(outcome: Outcome, target: Target) -> bool:
-    if outlook := outcome.get("outlook"):
+def _misses(outlook: Outlook | None, shares: Array, target: Target) -> bool:
+    if outlook:
         return bool(outlook["chance"] + outlook["chance_error"] < (target.chance or _EVEN_ODDS))
-    return target.assured(np.array([row["mean_infected"] for row in outcome.get("sets", [outcome])])) < target.share
+    return target.assured(shares) < target.share
 
 
 def _days(inputs: Inputs, dates: Sequence[float]) -> tuple[float, ...]:
-    """Moved dates go to the nearest whole day. On a calendar, others go to the start of the day that they fall on."""
+    """Put moved dates on the nearest whole day; and on a calendar, others at the start of the day they fall on."""
     timing, start = inputs.problem.timing, inputs.settings.time.start
     if inputs.problem.limits.min_gap is not None:
         return whole_days(dates, timing.horizon - (timing.duration or _LAST_MOMENT))
@@ -175,7 +183,7 @@ def _rules(inputs: Inputs, fields: MeshFields, spent: Array, is_given: bool) -> 
 
 
 def _resolving(discretization: Discretization, plan: Array) -> Discretization:
-    """With steps enough for this plan's releases: a container may be far denser than what it stands for."""
+    """Take steps enough for this plan's releases: a container may be far denser than what it stands for."""
     steps, is_stiff = discretization.time_steps, discretization.system.stiff
     needed = with_release_steps(steps, discretization.runs, plan.max(axis=0), discretization.timing, is_stiff)
     return replace(discretization, time_steps=replace(needed, fast_rate=max(steps.fast_rate, needed.fast_rate)))

@@ -116,17 +116,17 @@ def _run(
 def _notes_on_limits(inputs: Inputs, fields: MeshFields, plan: Array, densities: Sequence[FieldSpec]) -> list[str]:
     feasible, evaluator = fields.feasible(), fields.evaluator
     assert evaluator
-    spent, stated = feasible.spent(plan), plan
+    spent, stated, date_caps = feasible.spent(plan), plan, fields.limits.date_caps
     if inputs.problem.source.town and fields.limits.max_density is not None and densities:
         # At the edge of a forbidden area a release is moved inward, which must not count against the cap.
         maps = [evaluator.at_nodes("release.density", spec, NOT_NEGATIVE) for spec in densities]
         stated = np.minimum(plan, maps)
     is_over_cap = total(fields.comm, stated > _SLACK * feasible.cap) > 0
-    notes = []
+    notes, far_from_sites = [], ", or out of reach of release.sites" if fields.limits.sites else ""
     for key, is_exceeded, excess in (
-        ("max_density", is_over_cap, feasible.spent((stated - feasible.cap).clip(0)).sum()),
+        (f"max_density{far_from_sites}", is_over_cap, feasible.spent((stated - feasible.cap).clip(0)).sum()),
         ("budget", spent.sum() > _SLACK * feasible.budget, spent.sum() - feasible.budget),
-        ("budget_per_date", any(spent > _SLACK * feasible.date_caps), (spent - feasible.date_caps).clip(0).sum()),
+        ("budget_per_date", any(spent > _SLACK * date_caps), (spent - date_caps).clip(0).sum()),
     ):
         if is_exceeded:  # the amount tells a real excess from the spill of a plan from another mesh
             amount = f"{excess / spent.sum():.1%}" if excess >= _LEAST_SHOWN * spent.sum() else "Under 0.1%"

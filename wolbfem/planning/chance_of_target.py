@@ -4,17 +4,15 @@ import functools
 import math
 from dataclasses import dataclass, replace
 
-import numpy as np
-
 from wolbfem.core.control.objective import Counts
 from wolbfem.core.control.risk import risk_measure
 from wolbfem.planning.finish import Finisher, Optimum
-from wolbfem.planning.outcome import infected_by_set
+from wolbfem.planning.monte_carlo import sample_of_sets
 from wolbfem.planning.outlook import FreshDraws
 from wolbfem.planning.restart import Restart
 from wolbfem.problem.hierarchy import MeshHierarchy
 from wolbfem.support.arrays import Array
-from wolbfem.wolbachia.target import Target
+from wolbfem.wolbachia.target import Target, least_chance
 
 Row = dict[str, float]
 _LESS, _MORE = (0.85, 0.7, 0.5), (1.15, 1.4, 2.0)  # factors on the stock, in steps that a descent can follow
@@ -36,15 +34,15 @@ def tried(hierarchy: MeshHierarchy, target: Target, optimum: Optimum) -> Trial:
     if hierarchy.problem.uncertainty:
         fresh = FreshDraws(hierarchy, discretization, target.fresh_draws, target.share)
         sample = fresh.sample(optimum.dates, plan)
-        shares, error = sample.infected, fresh.statistics(sample)["chance_error"]
+        shares, error = sample.judged, fresh.statistics(sample)["chance_error"]
     else:
-        shares = infected_by_set(discretization, optimum.dates, plan)
+        shares = sample_of_sets(discretization, optimum.dates, plan).judged
     stock = float(optimum.feasible.spent(plan).sum())
-    return Trial(optimum, target.assured(shares), _row(stock, float(np.mean(shares >= target.share)), error))
+    return Trial(optimum, target.assured(shares), _row(stock, least_chance(shares, target.share), error))
 
 
 def chance_by_stock(finisher: Finisher, target: Target, found: Trial) -> list[Row]:
-    """The plan is adapted to each other stock with no new search, so a better one may do more there."""
+    """Give the chance for some other stocks. The plan is adapted with no new search, so a better one may do more."""
     optimum, stock = found.optimum, found.row["stock"]
     most = optimum.feasible.with_budget(math.inf).stock
     resolution = replace(finisher.resolution, draws=min(finisher.resolution.draws, _CURVE_DRAWS))
@@ -67,8 +65,8 @@ def chance_by_stock(finisher: Finisher, target: Target, found: Trial) -> list[Ro
 
 def _rough_row(hierarchy: MeshHierarchy, target: Target, optimum: Optimum, stock: float, plan: Array) -> Row:
     if hierarchy.problem.uncertainty is None:
-        shares = infected_by_set(optimum.discretization, optimum.dates, plan)
-        return _row(stock, float(np.mean(shares >= target.share)), 0.0)
+        shares = sample_of_sets(optimum.discretization, optimum.dates, plan).judged
+        return _row(stock, least_chance(shares, target.share), 0.0)
     fresh = FreshDraws(hierarchy, optimum.discretization, target.fresh_draws, target.share)
     (outlook,) = fresh.rough_outlooks(optimum.dates, {"": plan}).values()
     return _row(stock, outlook["chance"], outlook["chance_error"])

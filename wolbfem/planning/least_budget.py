@@ -2,6 +2,7 @@
 
 The objective here is the uninfected share itself, so that the best plan for a budget is the one nearest the target.
 A plan is followed down to the budget at which it just succeeds; then a new search with a little less tries to beat it.
+With a target for each neighbourhood, it is that of the neighbourhood that does worst, made smooth.
 With a chance, the objective is a quantile of that share, and whether a plan succeeds is told by fresh draws.
 """
 
@@ -21,6 +22,7 @@ from wolbfem.planning.coarse_search import CoarseSearch
 from wolbfem.planning.finish import Finisher, Optimum
 from wolbfem.planning.optimization import Optimization, optimum_facts, options_for, resolution_for
 from wolbfem.planning.restart import Restart
+from wolbfem.planning.wider_limits import wider_limits
 from wolbfem.problem.accuracy import mesh_notes, settle_on
 from wolbfem.problem.hierarchy import MeshHierarchy
 from wolbfem.problem.mesh_fields import MeshFields
@@ -49,6 +51,7 @@ class LeastBudget:
     budget: float | None  # None if no stock is enough; the plan then releases all there is
     optimization: Optimization
     chance_by_stock: list[Row]
+    would_be_enough: dict[str, float | None] | None  # as `wider_limits` gives it, if the dates' caps allow too little
 
 
 def find_least_budget(
@@ -86,17 +89,39 @@ def find_least_budget(
     else:
         least, optimum = _on_the_fine_mesh(finisher, plan, dates, budget, target.share)
     facts = optimum_facts(optimum, finisher, search)
-    return LeastBudget(least, Optimization(optimum, facts, finisher.history, []), curve)
+    wider = None
+    if least is None and not finisher.stopped_by and np.isfinite(optimum.feasible.date_caps).all():
+        stage("Finding a cap or more dates that would be enough")
+        wider = wider_limits(hierarchy, options, clock, _AMPLE_DENSITY, functools.partial(_shortfall, target.share))
+    return LeastBudget(least, Optimization(optimum, facts, finisher.history, []), curve, wider)
 
 
 def _allowed_value(fields: MeshFields, share: float) -> float:
-    """The largest value of the linear objective that meets the target."""
+    """Give the largest value of the linear objective that meets the target."""
     return (1 - share) * fields.nodes.integral(fields.weight)
+
+
+def _exact_value(objective: Counted, fields: MeshFields, plan: Array, value: float | None = None) -> float:
+    """Give what is compared with the allowed value: J, if need be from its known `value`, but with no smoothing."""
+    if fields.each_neighbourhood:
+        return float(objective.constraints(plan).max())
+    return objective.value(plan) if value is None else value
+
+
+def _with_exact_value(objective: Counted, fields: MeshFields, point: Point) -> Point:
+    return replace(point, value=_exact_value(objective, fields, point.plan, point.value))
+
+
+def _shortfall(share: float, search: CoarseSearch, plan: Array) -> float:
+    """Tell by how much a plan's infected share misses the target on the coarse mesh."""
+    return share - 1 + _exact_value(search.objective, search.fields, plan) / _allowed_value(search.fields, 0.0)
 
 
 def _on_the_coarse_mesh(search: CoarseSearch, share: float, clock: Clock, restart: Restart) -> tuple[float, Array]:
     nodes, everyone = search.fields.nodes, search.everyone
     enough = search.agreed(lambda: _allowed_value(search.fields, share))
+
+    exact_value = functools.partial(_exact_value, search.objective, search.fields)
 
     def is_stopped() -> bool:
         return bool(clock.stop_reason(nodes.comm))
@@ -108,7 +133,8 @@ def _on_the_coarse_mesh(search: CoarseSearch, share: float, clock: Clock, restar
             return search.counts.evaluations > last or is_stopped()
 
         options = DescentOptions(_COARSE_TOLERANCE)
-        return LocalSolver(search.objective, feasible, options, monitor, search.fields.diffused).descend(plan)
+        point = LocalSolver(search.objective, feasible, options, monitor, search.fields.diffused).descend(plan)
+        return _with_exact_value(search.objective, search.fields, point)
 
     def save(searches: int) -> None:
         with shared_failure(search.comm):
@@ -128,7 +154,7 @@ def _on_the_coarse_mesh(search: CoarseSearch, share: float, clock: Clock, restar
         if not feasible.is_saturated:
             pool, _ = search.run([feasible.rescaled(plan)], restart, feasible)
             value, found = pool[0]
-            if number and value > enough:
+            if number and search.agreed(functools.partial(exact_value, found, value)) > enough:
                 break
         reached = search.agreed(
             functools.partial(_follow, descend, feasible, found, enough, _COARSE_PRECISION, is_stopped)
@@ -142,13 +168,14 @@ def _on_the_coarse_mesh(search: CoarseSearch, share: float, clock: Clock, restar
 
 
 def _least_even(search: CoarseSearch, enough: float) -> float:
-    """The least stock that succeeds when spread evenly; or all there is, if even that fails."""
+    """Find the least stock that succeeds when spread evenly; or all there is, if even that fails."""
     low, high = 0.0, search.feasible.stock
-    if high == 0 or search.objective.value(0 * search.feasible.even()) <= enough:
+    exact_value = functools.partial(_exact_value, search.objective, search.fields)
+    if high == 0 or exact_value(0 * search.feasible.even()) <= enough:
         return 0.0
     for _ in range(_BISECTIONS):
         middle = (low + high) / 2
-        succeeds = search.objective.value(search.feasible.with_budget(middle).even()) <= enough
+        succeeds = exact_value(search.feasible.with_budget(middle).even()) <= enough
         low, high = (low, middle) if succeeds else (middle, high)
     return high
 
@@ -161,9 +188,9 @@ def _follow(
     precision: float,
     is_stopped: Callable[[], bool],
 ) -> tuple[float, Array] | None:
-    """Newton's method on the best J against the budget, whose slope is −λ.
+    """Find the least budget and its plan, by Newton's method on the best J, whose slope is −λ.
 
-    None if all the stock there is fails, or if it is stopped before any succeeds.
+    The answer is None if all the stock there is fails, or if it is stopped before any succeeds.
     """
     most, budget = feasible.with_budget(math.inf).stock, feasible.budget
     fails, succeeds, best = 0.0, math.inf, None  # the bracket, and the plan at its upper end
@@ -201,10 +228,10 @@ def _on_the_fine_mesh(
         objective = Counted(objective_on(dates), finisher.counts)
 
         def descend(start: Array, feasible: Feasible) -> Point:
-            return finisher.solver(objective, feasible, dates).descend(start)
+            return _with_exact_value(objective, fields, finisher.solver(objective, feasible, dates).descend(start))
 
         reached: tuple[float, Array] | None = 0.0, 0 * plan
-        if objective.value(0 * plan) > enough:
+        if _exact_value(objective, fields, 0 * plan) > enough:
             feasible = _first_trial(everything, budget)
             start = plan if budget else feasible.even()
             reached = _follow(descend, feasible, start, enough, _PRECISION, functools.partial(_is_stopped, finisher))

@@ -53,12 +53,6 @@ def outcomes_of(
     return outcomes
 
 
-def infected_by_set(discretization: Discretization, dates: Dates, plan: Array) -> Array:
-    """The mean infected share at the horizon."""
-    outcomes = _outcomes_by_run(discretization, dates, [plan], discretization.fields.sets, with_fate=False)
-    return np.array([outcome["mean_infected"] for outcome in outcomes])
-
-
 def _outcomes_by_run(
     discretization: Discretization, dates: Dates, plans: Sequence[Array], runs: Sequence[Run], with_fate: bool
 ) -> list[Outcome]:

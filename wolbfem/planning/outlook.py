@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 
 from wolbfem.core.control.risk import WORST_SHARE, mean_of_worst
-from wolbfem.planning.monte_carlo import Sample, sample_outcomes
+from wolbfem.planning.monte_carlo import Sample, Watch, sample_outcomes
 from wolbfem.planning.sensitivity import variance_shares
 from wolbfem.problem.discretization import Dates, Discretization
 from wolbfem.problem.hierarchy import MeshHierarchy
 from wolbfem.problem.uncertainty import Uncertainty
 from wolbfem.scenario.risks import RISKS
 from wolbfem.support.arrays import Array, Indices
+from wolbfem.wolbachia.target import least_chance
 
 Outlook = dict[str, Any]
 BAND = {"low": 0.05, "median": 0.5, "high": 0.95}
@@ -44,21 +45,22 @@ class FreshDraws:
     def outlook(self, dates: Dates, plan: Array) -> Outlook:
         return self.statistics(self.sample(dates, plan))
 
-    def sample(self, dates: Dates, plan: Array, times: Sequence[float] = (), in_detail: bool = False) -> Sample:
+    def sample(self, dates: Dates, plan: Array, times: Sequence[float] = (), watch: Watch | None = None) -> Sample:
         draws = self._draws[0]
-        return sample_outcomes(self.hierarchy, self.discretization, dates, [plan], draws, times, in_detail=in_detail)[0]
+        return sample_outcomes(self.hierarchy, self.discretization, dates, [plan], draws, times, watch=watch)[0]
 
     def rough_outlooks(self, dates: Dates, plans: Mapping[str, Array]) -> dict[str, Outlook]:
-        """For plans that are only compared with."""
+        """Give the outlooks of plans that are only compared with, and so need less accuracy."""
         samples = self._rough_samples(dates, list(plans.values()), self._draws[0])
         return {name: self.statistics(sample) for name, sample in zip(plans, samples, strict=True)}
 
     def statistics(self, sample: Sample) -> Outlook:
         parts, source = self._draws[1], "ranges" if self.uncertainty.posterior is None else "fit"
-        return statistics(sample, parts, self.target) | {"risk": self.uncertainty.risk, "source": source}
+        outlook = statistics(sample, parts, self.target) | {"risk": self.uncertainty.risk, "source": source}
+        return outlook | ({"each_neighbourhood": True} if self.hierarchy.problem.each_neighbourhood else {})
 
     def beside_own_draws(self, dates: Dates, plan: Array, own_count: int, outlook: Outlook) -> Outlook:
-        """The entries that tell how the plan does on the draws that it was optimised for."""
+        """Give the entries that tell how the plan does on the draws that it was optimised for."""
         draws = self.hierarchy.optimizer_draws(own_count)
         assert draws is not None
         (sample,) = sample_outcomes(self.hierarchy, self.discretization, dates, [plan], draws)
@@ -66,7 +68,7 @@ class FreshDraws:
             "draws": own_count,
             "mean_objective": float(sample.objectives.mean()),
             "worst_fifth_objective": _worst_fifth(sample.objectives),
-            "chance": None if self.target is None else float(np.mean(sample.infected >= self.target)),
+            "chance": None if self.target is None else least_chance(sample.judged, self.target),
         }
         key = RISKS[self.uncertainty.risk].outlook_key
         least_gap = max(
@@ -79,7 +81,7 @@ class FreshDraws:
     def sensitivity(
         self, dates: Dates, plan: Array, sample: Sample, outcome: Callable[[Sample], Array] = lambda each: each.infected
     ) -> list[dict[str, Any]]:
-        """Each unknown's share of the variance of an outcome, by default the infected share, the largest first."""
+        """Give each unknown's share of the variance of an outcome, by default the infected share, the largest first."""
 
         def outcomes_under(draws: Array) -> Array:
             return outcome(self._rough_samples(dates, [plan], draws)[0])
@@ -92,7 +94,7 @@ class FreshDraws:
         return self.uncertainty.fresh_draws(self.count)
 
     def _rough_samples(self, dates: Dates, plans: Sequence[Array], draws: Array) -> list[Sample]:
-        """In single precision where that serves; and on a large problem, with longer steps."""
+        """Sample in single precision where that serves; and on a large problem, with longer steps."""
         discretization = self.discretization
         if discretization.work > _MUCH_WORK:
             longer = replace(discretization.time_steps, step=_ROUGH_STEP_FACTOR * discretization.time_steps.step)
@@ -102,7 +104,7 @@ class FreshDraws:
 
 
 def statistics(sample: Sample, parts: Indices, target: float | None) -> Outlook:
-    """`parts` numbers each draw's part of the sample."""
+    """Sum up a sample, with the sampling errors. `parts` numbers each draw's part of the sample."""
     outlook: Outlook = {"draws": len(parts)}
     for key, statistic, values in (
         ("mean_objective", np.mean, sample.objectives),
@@ -115,7 +117,7 @@ def statistics(sample: Sample, parts: Indices, target: float | None) -> Outlook:
     }
     outlook |= {"target": target, "chance": None, "chance_error": None}
     if target is not None:
-        chance, error = _jackknife(np.mean, (sample.infected >= target).astype(float), parts)
+        chance, error = _jackknife(functools.partial(least_chance, target=target), sample.judged, parts)
         # Draws that all agree show no spread, but cannot tell a chance more finely than one draw does.
         outlook |= {"chance": chance, "chance_error": max(error, 1 / len(parts))}
     return outlook | {"chance_of_half": float(np.mean(sample.infected >= HALF))}
@@ -126,6 +128,6 @@ def _worst_fifth(values: Array) -> float:
 
 
 def _jackknife(statistic: Callable[[Array], Any], values: Array, parts: Indices) -> tuple[float, float]:
-    """The statistic, and its standard error from leaving out each part in turn."""
+    """Give the statistic, and its standard error from leaving out each part in turn."""
     without_each = [statistic(values[parts != number]) for number in np.unique(parts)]
     return float(statistic(values)), math.sqrt((len(without_each) - 1) * np.var(without_each))

@@ -1,5 +1,6 @@
 """The control problem, apart from any mesh. `commands/inputs.py` resolves a scenario into these."""
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -40,6 +41,8 @@ class ReleaseLimits:
     price: float = 0.0  # what J gains for each mosquito planned
     sites: Sites | None = None  # the only places for a stop
     point_spacing: float | None = None  # None for the default
+    container: int = 1
+    stops: float = math.inf  # the most on one date, for all teams together
 
 
 @dataclass(frozen=True)
@@ -75,6 +78,7 @@ class ControlProblem:
     log_radius: float | None  # of any release at a point, logged or planned; None for the default
     controls: tuple[ControlSpec, ...] = ()  # the system's own, beside any release
     people: FieldSpec | None = None
+    each_neighbourhood: bool = False  # whether a target holds in each, and not for the mean
 
     @property
     def has_release(self) -> bool:

@@ -12,7 +12,7 @@ import numpy as np
 from wolbfem.core.control.controls import Control, resampled
 from wolbfem.core.control.feasible import Feasible
 from wolbfem.core.control.reduced_functional import ReducedFunctional
-from wolbfem.core.control.risk import Risk
+from wolbfem.core.control.risk import Risk, soft_maximum
 from wolbfem.core.mesh.domain import Domain
 from wolbfem.core.mesh.interpolation import interpolation
 from wolbfem.core.pde.batch import Scheme
@@ -29,10 +29,12 @@ from wolbfem.problem.mesh_fields import MeshFields
 from wolbfem.support.arrays import Array
 from wolbfem.support.errors import SolverError
 from wolbfem.support.teams import Teams
+from wolbfem.wolbachia.system import ModelSystem
 
 PlanOn = Callable[[MeshFields], Array]  # one plan's release, on any mesh
 ControlsOn = Callable[["Discretization"], Array]  # the rows of its other controls, on any mesh and steps
 Dates = Sequence[float] | None  # None for the scenario's own
+_AREAS_TIE = 0.01  # areas whose infected shares are this near the worst one's count too
 _FLOAT_AGREEMENT = 1e-4  # of J in single and double precision: a tenth of the differences that matter between plans
 
 
@@ -126,7 +128,10 @@ class Discretization:
     ) -> ReducedFunctional:
         """Give J for the runs, under the risk measure. With an `anchor`, it can be differentiated by the dates."""
         schedule = self.schedule(dates, anchor)
-        return ReducedFunctional(self.scheme, self.equation, self.runs, schedule, [self.risk], teams, single_precision)
+        areas = len(self.system.areas) if isinstance(self.system, ModelSystem) else 0
+        risks = [self.risk] * (1 + areas)
+        functional = ReducedFunctional(self.scheme, self.equation, self.runs, schedule, risks, teams, single_precision)
+        return functional.penalized(soft_maximum(_AREAS_TIE * self.fields.wild_cost)) if areas else functional
 
     def evaluator(self, runs: Sequence[Run], schedule: Schedule, single_precision: bool = False) -> ReducedFunctional:
         """Give the functional for other runs or another schedule, to simulate them or to fit them."""

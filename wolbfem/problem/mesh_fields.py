@@ -16,6 +16,7 @@ from wolbfem.core.mesh.nodes import Aggregates, Nodes
 from wolbfem.core.mesh.operator import Laplacian
 from wolbfem.core.mesh.probes import Probes
 from wolbfem.core.mesh.spreading import Spreading
+from wolbfem.core.mesh.zones import ZoneMeans
 from wolbfem.core.pde.assembly.form_cache import FormCache
 from wolbfem.core.pde.equation import LoggedMap, Run, values_at
 from wolbfem.core.pde.geometry import control_masses, mesh_values
@@ -27,6 +28,8 @@ from wolbfem.problem.definition import ControlProblem, ReleaseLimits
 from wolbfem.problem.fields import Fields
 from wolbfem.problem.logged import as_logged_map, logged_maps
 from wolbfem.problem.parameter_fields import Operators, evaluate_parameters
+from wolbfem.problem.release_caps import release_caps, teams_load
+from wolbfem.scenario.fields import FieldSpec
 from wolbfem.scenario.values import NOT_NEGATIVE
 from wolbfem.support.arrays import Array
 from wolbfem.support.errors import InputError
@@ -35,7 +38,7 @@ from wolbfem.support.parallel import Comm, largest
 from wolbfem.wolbachia.model import WEIGHT
 from wolbfem.wolbachia.system import ModelSystem
 
-_NO_CAP = 1e30  # on the density: finite, so that a node where release is forbidden still has 0 times it
+_MOST_PEOPLE = 0.5  # in a square metre, on average: several times the densest city's
 _LOG_RADIUS = 0.5  # by default, in front lengths: detail finer than this is gone within the reaction's time scale
 _USEFUL_DENSITY = 12.0  # in density scales: so much takes the share past 0.99, and more is wasted
 _ROOM_OVER_EVEN = 2.0  # times the even spread's density, so that a large stock is not forced to be even
@@ -49,7 +52,7 @@ class MeshFields:
     evaluator: Fields | None  # of further fields; aggregates have none
     sets: tuple[Coefficients, ...]  # one for each parameter set
     weight: Array  # of the objective
-    max_density: Array  # 0 where release is forbidden
+    caps: Array  # on the density, in a row for each date or in one for all: 0 where release is forbidden
     limits: ReleaseLimits
     barriers: tuple[Barrier, ...]
     logged: tuple[LoggedMap, ...]
@@ -59,6 +62,22 @@ class MeshFields:
     wild_cost: float  # the size of J where nothing is infected; 0 for a plain PDE
     notes: Notes
     control_masses: tuple[Array, ...] = ()  # for each control, the part of its support that each node stands for
+    people: Array | float = 0.0  # for each unit of area
+    each_neighbourhood: bool = False  # whether a target holds in each
+    teams_load: Array | float = math.inf  # about the most that the teams can put out on each date
+
+    @functools.cached_property
+    def max_density(self) -> Array:
+        """Give each node's highest cap on any date."""
+        return np.asarray(self.caps.max(axis=0))
+
+    @functools.cached_property
+    def zone_means(self) -> ZoneMeans:
+        return ZoneMeans.on(self.domain)
+
+    def judged(self, shares: Array) -> Array:
+        """From infected shares, (runs, nodes), give the means that a target is set for, (runs, areas). Collective."""
+        return self.zone_means(shares) if self.each_neighbourhood else self.weighted_mean(shares)[:, None]
 
     @property
     def comm(self) -> Comm:
@@ -86,8 +105,8 @@ class MeshFields:
 
     def feasible(self, density_bound: float = math.inf, budget: float | None = None) -> Feasible:
         budget = self.limits.budget if budget is None else budget
-        cap = np.minimum(self.max_density, density_bound)
-        mass, date_caps = self.nodes.mass, self.limits.date_caps
+        cap = np.minimum(self.caps, density_bound)
+        mass, date_caps = self.nodes.mass, np.minimum(self.limits.date_caps, self.teams_load)
         release = Control("release", self.comm, range(len(date_caps)), mass, None, 0.0, cap, budget, date_caps)
         return Feasible(self.comm, mass, (release,), self.wild_cost)
 
@@ -137,7 +156,7 @@ def evaluate_fields(problem: ControlProblem, domain: Domain, notes: Notes) -> Me
     if problem.barriers:
         weight = weight * quadrature_factors(domain, problem.barriers)
     masses = tuple(control_masses(system, domain, name) for name in system.controls)  # first, to blame their keys
-    shared_values = {**mesh_values(system, domain), WEIGHT: weight}
+    shared_values = {**mesh_values(system, domain), WEIGHT: weight, **_weights_of_areas(system, domain, weight)}
     runs = [replace(run, values={**run.values, **shared_values}) for run in runs]
     if problem.uncertainty:
         runs = [problem.uncertainty.with_middle_factors(system, runs[0], domain.x)]
@@ -163,17 +182,16 @@ def evaluate_fields(problem: ControlProblem, domain: Domain, notes: Notes) -> Me
         maps = [fields.given_release("release.density", spec, limits.forbidden) for spec in problem.given_densities]
         return np.array(np.broadcast_to(maps or 0.0, (len(limits.date_caps), len(domain.mass))))
 
-    cap = _NO_CAP if limits.max_density is None else fields.cap_at_nodes("release.max_density", limits.max_density)
-    max_density, wild_cost = np.zeros_like(weight), 0.0
+    caps, wild_cost = np.zeros((1, len(weight))), 0.0
     if isinstance(system, ModelSystem):
-        max_density = fields.open_nodes(limits.forbidden) * cap
+        caps = release_caps(limits, fields, steady_length)
         wild_cost = domain.integral(weight * np.abs(_wild_cost_density(system, sets[0], horizon)))
     return MeshFields(
         domain,
         fields,
         sets,
         weight,
-        max_density,
+        caps,
         limits,
         problem.barriers,
         logged,
@@ -183,6 +201,9 @@ def evaluate_fields(problem: ControlProblem, domain: Domain, notes: Notes) -> Me
         wild_cost,
         notes,
         masses,
+        0.0 if problem.people is None else _people(problem.people, fields),
+        problem.each_neighbourhood,
+        teams_load(limits, caps, domain, steady_length),
     )
 
 
@@ -205,14 +226,13 @@ def aggregated_fields(system: System, fine: MeshFields, aggregation: Aggregation
         return as_logged_map(restrict(density))
 
     given = restrict(fine.given_plan())
-    open_share = restrict(np.sign(fine.max_density))
     return replace(
         fine,
         nodes=nodes,
         evaluator=None,
         sets=tuple(coefficients_of(system, coarse_run(run), horizon) for run in fine.sets),
         weight=restrict(fine.weight),
-        max_density=restrict(fine.max_density) * (open_share > _LEAST_OPEN),
+        caps=restrict(fine.caps) * (restrict(np.sign(fine.caps)) > _LEAST_OPEN),
         logged=tuple(map(coarse_map, fine.logged)),
         given_plan=lambda: given,
     )
@@ -221,6 +241,25 @@ def aggregated_fields(system: System, fine: MeshFields, aggregation: Aggregation
 def diffusing(laplacian: Laplacian, time: float) -> Propagator:
     """Give the operator that diffuses a rough field for this long, in place. Collective."""
     return Diffusion(laplacian, time, "auto", {}).propagator(time, time, is_rough=True)
+
+
+def _weights_of_areas(system: System, domain: Domain, weight: Array) -> dict[str, Array]:
+    """Give each of a system's areas, which are the first zones, an even weight with the objective's whole integral."""
+    weights = {}
+    for zone, name in enumerate(system.areas if isinstance(system, ModelSystem) else ()):
+        inside = domain.node_means(1.0 * (domain.zone_of_cell == zone))
+        weights[name] = inside * domain.integral(weight) / (domain.integral(inside) or 1)
+    return weights
+
+
+def _people(spec: FieldSpec, fields: Fields) -> Array:
+    people = fields.outside_buffer("impact.people", spec, NOT_NEGATIVE)
+    if (count := fields.domain.integral(people)) > _MOST_PEOPLE * fields.domain.measure:
+        raise InputError(
+            f'impact.people: comes to {count:.3g} people. Give a density its unit, as in "120 /ha", and counts from a '
+            'file kind = "count".'
+        )
+    return people
 
 
 def _wild_cost_density(system: ModelSystem, run: Run, horizon: float) -> Array:

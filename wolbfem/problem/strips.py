@@ -51,7 +51,7 @@ def in_strips(whole: Discretization, numerics: Numerics, team: Comm) -> tuple[Di
         nodes=Strip(fields.nodes, own, team),
         evaluator=None,
         weight=fields.weight[own],
-        max_density=fields.max_density[own],
+        caps=fields.caps[:, own],
         logged=tuple(map(logged_part, fields.logged)),
     )
     runs, scheme, terms = tuple(map(run_part, whole.runs)), whole.scheme, {}

@@ -20,6 +20,8 @@ from wolbfem.scenario.units import Powers
 from wolbfem.support.arrays import Array
 from wolbfem.support.errors import InputError
 
+_TABLE_SUFFIXES = (".csv", ".tsv", ".xlsx")
+
 
 class GisFile(Section):
     """A GIS file, and which of its features to take."""
@@ -50,7 +52,7 @@ GisSource = Annotated[Path | GisFile, PlainValidator(_read_gis_file)]
 
 
 class DataFile(Section):
-    """A GeoTIFF, or an attribute of the polygons in a GIS file."""
+    """A GeoTIFF, an attribute of the polygons in a GIS file, or a column of a table of neighbourhoods."""
 
     file: v.File | None = None  # by default the domain's own file
     attribute: str | None = None
@@ -62,6 +64,10 @@ class DataFile(Section):
     kind: Annotated[str, v.choice("density", "count")] = "density"
     factor: Annotated[float, v.number(v.POSITIVE, None)] = 1.0
     missing: Annotated[float | None, v.number(v.NOT_NEGATIVE, None)] = None
+
+    @property
+    def is_table(self) -> bool:
+        return self.file is not None and self.file.suffix.lower() in _TABLE_SUFFIXES
 
 
 def _read_saved_time(value: Any, info: ValidationInfo) -> float:
@@ -115,8 +121,8 @@ def at_time(spec: Any, time: float) -> FieldSpec:
 
 def field(allowed: v.Range, powers: Powers | None, variables: tuple[str, ...] = COORDINATES) -> PlainValidator:
     def read(value: Any, info: ValidationInfo) -> FieldSpec:
-        names_a_raster = isinstance(value, str) and value.rstrip().lower().endswith((".tif", ".tiff"))
-        if isinstance(value, Path) or names_a_raster:
+        names_a_file = isinstance(value, str) and value.rstrip().lower().endswith((".tif", ".tiff", *_TABLE_SUFFIXES))
+        if isinstance(value, Path) or names_a_file:
             value = {"file": value}
         if isinstance(value, Mapping):
             return _read_table(value, allowed, powers, info)
@@ -147,7 +153,8 @@ def _read_table(table: Mapping[Any, Any], allowed: v.Range, powers: Powers | Non
         return Regions({str(name): _region_value(name, table[name], allowed, powers, info) for name in table})
     if "result" in keys:
         return read_section(StoredField, table, info)
-    return read_section(DataFile, table, info)
+    data = read_section(DataFile, table, info)
+    return data.model_copy(update={"kind": "count"}) if data.is_table and "kind" not in keys else data
 
 
 def _region_value(name: str, value: object, allowed: v.Range, powers: Powers | None, info: ValidationInfo) -> float:

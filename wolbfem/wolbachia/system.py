@@ -29,6 +29,7 @@ from wolbfem.wolbachia.model import (
 )
 
 SURVIVAL = "survival"
+_TIE_BREAK = 0.01  # the factor on J where areas have targets of their own
 _KEPT_SYSTEMS = 32  # more than the built-in models have variants
 # What a model's method of each name must give. A model may keep anything else under these names.
 _KINDS = {"running_cost": ufl.Form, "final_cost": ufl.Form, "constraints": Mapping, "dirichlet": Mapping}
@@ -38,6 +39,7 @@ class ModelSystem(System):
     """A system that also has the model's own expressions `reaction`, `release`, `settled`, `cost` and `infected`.
 
     With `linear_cost`, J is the uninfected share alone. With `seasonal`, the capacity has a factor that varies in time.
+    With a number of `areas`, each has its uninfected share as a constraint, and J is there only to settle their ties.
     """
 
     diffusion_parameter = "diffusion"
@@ -50,10 +52,13 @@ class ModelSystem(System):
         supports: Mapping[str, tuple[str, ...]] | None = None,
         linear_cost: bool = False,
         seasonal: bool = False,
+        areas: int = 0,
     ) -> None:
         if not model.states or len(model.mobility) not in (0, len(model.states)) or min(model.mobility, default=0) < 0:
             raise InputError("model: it needs at least one state, and a mobility of 0 or more for each")
         self.model, self.linear_cost, self.seasonal = model, linear_cost, seasonal
+        #: The symbols of the areas' weights, which are also the names of their constraints.
+        self.areas = tuple(f"area {number}" for number in range(areas))
         self.weight_parameter = "capacity" if model.per_capacity else None
         self._ignored: list[str] = []
         # A form's D is constant in each cell. The capacity's gradient tells which operator the form means.
@@ -65,10 +70,10 @@ class ModelSystem(System):
     @staticmethod
     @functools.lru_cache(maxsize=_KEPT_SYSTEMS)
     def of_builtin(
-        model: Model, dimension: int = 1, linear_cost: bool = False, seasonal: bool = False
+        model: Model, dimension: int = 1, linear_cost: bool = False, seasonal: bool = False, areas: int = 0
     ) -> "ModelSystem":
         """Give a system that is cached, which is safe only for a model that cannot be changed between runs."""
-        return ModelSystem(model, placeholder_mesh(dimension), linear_cost=linear_cost, seasonal=seasonal)
+        return ModelSystem(model, placeholder_mesh(dimension), linear_cost=linear_cost, seasonal=seasonal, areas=areas)
 
     def settled(self, values: Values, share: Array) -> Array:
         """Give the state of a settled population of which `share` is infected."""
@@ -123,6 +128,12 @@ class ModelSystem(System):
             # With no terms to assemble, the integrand is interpolated, whatever the elements.
             self.integrals[FINAL_COST] = SortedForm()
             self._expressions[FINAL_COST] = [self.symbols[WEIGHT] * self._expressions["cost"][0]]
+        if self.areas:
+            self.constraints = self.areas
+            self._expressions[FINAL_COST] = [_TIE_BREAK * self._expressions[FINAL_COST][0]]
+        for area in self.areas:
+            self.integrals[f"constraint {area}"] = SortedForm()
+            self._expressions[f"constraint {area}"] = [self.symbols[area] * self._expressions["cost"][0]]
 
     def _one(self, method: str, *arguments: Any) -> Expr:
         with blaming(method):

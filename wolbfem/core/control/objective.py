@@ -11,6 +11,7 @@ from typing import Any, Protocol
 from wolbfem.support.arrays import Array
 
 #: From the constraints' values to what they add to J, and to its first and second derivative by each.
+#: The second derivatives are a matrix if the constraints' terms are not separate.
 Penalty = Callable[[Array], tuple[float, Array, Array]]
 
 

@@ -65,7 +65,6 @@ class ReducedFunctional:
         """Give the functional that adds a function of the constraints to J. The two share their solvers."""
         other = copy.copy(self)
         other._penalty = penalty
-        other.width = 1  # each plan has weights of its own for the constraints
         return other
 
     @property
@@ -150,22 +149,21 @@ class ReducedFunctional:
 
     def values(self, plans: Sequence[Array]) -> Array:
         """Give J for each plan. The lanes are always filled up, so no plan's J depends on those that come with it."""
-        if self._penalty:
-            return np.array([self.value(plan) for plan in plans])
-        batches = itertools.batched(plans, self.width)
-        by_run = [self._batch(self.width).simulate(self._by_run(some, self.width))[0][:, 0] for some in batches]
-        return np.array([self._risks[0](row)[0] for row in np.reshape(by_run, (-1, self._run_count))[: len(plans)]])
+        by_plan = [each for some in itertools.batched(plans, self.width) for each in self._side_by_side(some)]
+        return np.array([self._combined(quantities)[0] for quantities in by_plan[: len(plans)]])
 
     def gradients(self, plans: Sequence[Array]) -> list[tuple[float, Array]]:
         """Give J and its gradient for each plan, in the manner of `values`."""
-        if self._penalty:
-            return [self.gradient(plan) for plan in plans]
         answers = []
         for some in itertools.batched(plans, self.width):
-            gradient = self._batch(self.width).gradient(self._by_run(some, self.width), Functional())
+            functional = Functional()
+            if self._penalty:
+                functional = Functional(np.vstack([self._combined(each)[1] for each in self._side_by_side(some)]))
+            gradient = self._batch(self.width).gradient(self._by_run(some, self.width), functional)
             for first in range(0, len(some) * self._run_count, self._run_count):
                 own = slice(first, first + self._run_count)
-                value, factors = self._risks[0](gradient.quantities[own, 0])
+                value, weights = self._combined(gradient.quantities[own])
+                factors = np.ones(self._run_count) if self._penalty else weights[:, 0]
                 answers.append((value, self._weighted(factors, gradient.maps[own])))
         return answers
 
@@ -204,6 +202,11 @@ class ReducedFunctional:
             self._batches[key] = Batch(self._scheme, self._equation, self._runs * copies, task, self._single_precision)
         return self._batches[key]
 
+    def _side_by_side(self, plans: Sequence[Array]) -> Array:
+        """Give the quantities of plans that fill the lanes once, with the shape (width, runs, quantities)."""
+        quantities, _ = self._batch(self.width).simulate(self._by_run(plans, self.width))
+        return quantities.reshape(self.width, self._run_count, -1)
+
     def _by_run(self, plans: Sequence[Array], copies: int) -> Array:
         """Give each run of so many copies its plan. The first plan stands in for any that are lacking."""
         if copies == 1:
@@ -235,10 +238,11 @@ class ReducedFunctional:
         """Give the change of the weights in `_combined`, for each quantity that counts, from that of the quantities."""
         values, weights = zip(*(self._risks[k](quantities[:, k]) for k in range(changes.shape[1])), strict=True)
         _, multipliers, curvatures = self._penalty(np.array(values[1:])) if self._penalty else (0.0, [], [])
+        by_constraints = np.diag(curvatures) if np.ndim(curvatures) == 1 else np.asarray(curvatures)
+        multiplier_changes = by_constraints @ (np.column_stack(weights) * changes).sum(axis=0)[1:]
         return [
-            multiplier * self._risks[k].hessian(quantities[:, k]) @ changes[:, k]
-            + curvature * (weights[k] @ changes[:, k]) * weights[k]
-            for k, (multiplier, curvature) in enumerate(zip([1.0, *multipliers], [0.0, *curvatures], strict=True))
+            multiplier * self._risks[k].hessian(quantities[:, k]) @ changes[:, k] + change * weights[k]
+            for k, (multiplier, change) in enumerate(zip([1.0, *multipliers], [0.0, *multiplier_changes], strict=True))
         ]
 
     def _linearization(self, plan: Array) -> tuple[Array, dict[int, Array]]:

@@ -4,8 +4,9 @@ import math
 from typing import Protocol
 
 import numpy as np
-from scipy.special import expit
+from scipy.special import expit, logsumexp, softmax
 
+from wolbfem.core.control.objective import Penalty
 from wolbfem.support.arrays import TINY, Array
 
 # The corner where a run enters the worst part is rounded over this share of the scale of J, so that TAO converges.
@@ -91,6 +92,17 @@ class Quantile:
         if inner:
             parts.append((-inner / (2 * reach), WorstPart(inner / count, self._cost_scale)))
         return parts
+
+
+def soft_maximum(width: float) -> Penalty:
+    """Give the penalty width·log(mean(exp(c/width))): the largest constraint c, with its corners rounded."""
+
+    def penalty(values: Array) -> tuple[float, Array, Array]:
+        weights = softmax(values / width)
+        curvatures = (np.diag(weights) - np.outer(weights, weights)) / width
+        return float(width * logsumexp(values / width, b=1 / len(values))), weights, curvatures
+
+    return penalty
 
 
 def successes_needed(chance: float, count: int) -> int:

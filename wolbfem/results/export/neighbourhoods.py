@@ -1,6 +1,5 @@
 """The outcome by neighbourhood."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -10,8 +9,8 @@ from wolbfem.results.maps import Maps
 from wolbfem.support.arrays import Array
 
 
-def by_neighbourhood(maps: Maps, more_columns: Mapping[str, Array] | None = None) -> list[dict[str, Any]]:
-    """The table `neighbourhoods`. Each of `more_columns` has a value for each zone of the mesh.
+def by_neighbourhood(maps: Maps) -> list[dict[str, Any]]:
+    """Give the columns of the table `neighbourhoods` that come from the maps of the plan before it was rounded.
 
     Each cell belongs to the neighbourhood that holds its centre. One too small to hold any has no row.
     """
@@ -31,7 +30,6 @@ def by_neighbourhood(maps: Maps, more_columns: Mapping[str, Array] | None = None
             "hectares": float(area[i] / HECTARE),
             "released": float(released[i]),
             **{column: float(values[i] / area[i]) for column, values in means.items()},
-            **{column: float(values[i]) for column, values in (more_columns or {}).items()},
         }
         for i, name in enumerate(maps.place.names)
         if area[i] > 0

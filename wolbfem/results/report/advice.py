@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from wolbfem.results.contents import Summary, carried_out
-from wolbfem.results.report import phrases
+from wolbfem.results.report import phrases, programme_words
 from wolbfem.results.report.phrases import counted, day, percent, stated_percent, whole
 from wolbfem.results.report.sheets import Round
 
@@ -34,7 +34,8 @@ def what_to_do(summary: Summary, rounds: list[Round]) -> Iterator[str]:
         made = f"{whole(logged['released'])} mosquitoes, up to {day(summary, logged['last'])}"
         yield f"The log shows releases of {made}."
     if summary["command"] == "budget" and summary["least_budget"] is None:
-        yield f"No stock was found to reach {stated_percent(summary['target'])} within the limits on release."
+        yield f"No stock was found to reach {_goal(summary)} within the limits on release."
+        yield from programme_words.what_would_be_enough(summary)
     if not rounds:
         yield "No further release is planned." if logged else "The plan releases nothing."
         return
@@ -51,11 +52,11 @@ def what_to_do(summary: Summary, rounds: list[Round]) -> Iterator[str]:
         longest += phrases.distance(max(round_.metres for round_ in rounds))
         yield f"With {counted(teams, 'team')}, no round is over {longest}."
     if summary["command"] == "budget" and summary["least_budget"] is not None and not _is_in_doubt(summary):
-        yield f"This is the least stock that was found to reach {stated_percent(summary['target'])}."
+        yield f"This is the least stock that was found to reach {_goal(summary)}."
 
 
 def what_to_expect(summary: Summary, horizon: float) -> Iterator[str]:
-    """Sentences on the outcome of the plan as the teams will carry it out."""
+    """Yield sentences on the outcome of the plan as the teams will carry it out."""
     summary = carried_out(summary)
     expected = f"By {day(summary, horizon)}, {percent((summary.get('outlook') or summary)['mean_infected'])}"
     expected += " of the mosquitoes carry Wolbachia, on average over the area"
@@ -108,8 +109,12 @@ def in_plain_words(parameter: str) -> str:
     return _PARAMETERS.get(parameter, parameter)
 
 
+def _goal(summary: Summary) -> str:
+    return stated_percent(summary["target"]) + phrases.in_each(summary)
+
+
 def _is_in_doubt(summary: Summary) -> bool:
-    """Whether the sheets may hold less than the target needs, or more."""
+    """Tell whether the sheets may hold less than the target needs, or more."""
     return any(summary["rounded_plan"].get(key) for key in ("misses_target", "cut_short"))
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 from wolbfem.core.inference.prior import PATCHES
 from wolbfem.results.contents import HECTARE, Summary
-from wolbfem.results.report import phrases
+from wolbfem.results.report import phrases, programme_words
 from wolbfem.results.report.phrases import counted, percent
 from wolbfem.results.stored import Tables
 from wolbfem.scenario.schema import MODEL_KINDS
@@ -27,6 +27,7 @@ def describe_fit(s: Summary, tables: Tables) -> Iterator[str]:
     yield from noise(s)
     yield from forecast(s)
     yield from method(s)
+    yield from programme_words.in_brief(s, tables.get("neighbourhoods", []))
     yield "To plan with it, name the saved folder in uncertainty.fit."
 
 

@@ -10,7 +10,7 @@ from typing import Any
 import jinja2
 from markupsafe import Markup, escape
 
-from wolbfem.results.report import phrases
+from wolbfem.results.report import phrases, programme_words
 
 _TEMPLATES = Path(__file__).with_name("templates")
 _DATE = re.compile(r"\d{4}-\d\d-\d\d")
@@ -37,7 +37,7 @@ def _environment() -> jinja2.Environment:
     # A page's policy lets the browser run this one script, known by its hash, and no other.
     script = (_TEMPLATES / "slider.js").read_text(encoding="utf-8")
     script_hash = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
-    environment.globals.update(phrases=phrases, script=script, script_hash=script_hash)
+    environment.globals.update(phrases=phrases, programme=programme_words, script=script, script_hash=script_hash)
     return environment
 
 

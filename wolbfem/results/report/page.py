@@ -24,11 +24,11 @@ _PAGES: dict[str, tuple[str, Callable[[Contents], dict[str, Any]]]] = {
 }
 # The files that the report names, where they exist.
 _FILES = {
-    "sheets": "for each date, a sheet to print and its stops as GPX and KML for a phone",
+    "sheets": "for each date and team, a sheet to print and its stops as GPX and KML for a phone",
     "sheets/blank_log.csv": "the planned stops: fill in the mosquitoes released at each, and name it in release.log",
     "sheets/blank_traps.csv": "a form for the trap counts, from which wolbfem fit learns the values",
     "points.csv": "every stop, for a spreadsheet",
-    "neighbourhoods.csv": "the outcome by neighbourhood",
+    "neighbourhoods.csv": "the outcome and the advice by neighbourhood",
     "expected_spread.csv": "the share that carries Wolbachia over time, as in the graph",
     "spread.csv": "the share over time, before any rounding to stops",
     "sensitivity.csv": "how much of the doubt each unknown causes",

@@ -127,7 +127,13 @@ def target_and_chance(outlook: Summary) -> tuple[float, float]:
 
 def reaching(outlook: Summary) -> str:
     target, chance = target_and_chance(outlook)
-    return f"reaches {stated_percent(target)} in {odds(chance)}"
+    where = " in each neighbourhood" if outlook.get("each_neighbourhood") else ""
+    return f"reaches {stated_percent(target)}{where} in {odds(chance)}"
+
+
+def in_each(summary: Summary) -> str:
+    """Give the words that follow a target which holds in each neighbourhood, or none."""
+    return " in each neighbourhood" if summary["scenario"]["objective"].get("each_neighbourhood") else ""
 
 
 def is_remnant(summary: Summary, row: Summary) -> bool:
@@ -165,13 +171,16 @@ def shortfall(summary: Summary) -> str:
 
     def attained(plan: Summary) -> str:
         if outlook := plan.get("outlook"):
-            return f"reaches {stated_percent(target)} in {percent(outlook['chance'])} of the cases"
+            where = ", in the one that does worst" if in_each(summary) else ""
+            return f"reaches {stated_percent(target)} in {percent(outlook['chance'])} of the cases{where}"
+        if "least_infected" in plan:
+            return f"reaches {share(plan['least_infected'])} in the one that does worst"
         if wanted and (sets := plan.get("sets")):
             count = sum(row["mean_infected"] >= target for row in sets)
             return f"reaches {stated_percent(target)} under {count} of {len(sets)} sets"
         return f"reaches {share(plan['mean_infected'])}"
 
-    text = f"which is to reach {stated_percent(target)}"
+    text = f"which is to reach {stated_percent(target)}{in_each(summary)}"
     if wanted and (rounded.get("outlook") or rounded.get("sets")):
         text += f" with a chance of {stated_percent(wanted)}"
     text += f". It {attained(rounded)}."
@@ -179,7 +188,8 @@ def shortfall(summary: Summary) -> str:
         return f"{text} The run was stopped before the rounding was finished."
     if rounded.get("missed_before_rounding") is False:
         before = attained(summary.get("before_rounding", summary))
-        return f"{text} The cause is the rounding to whole numbers at stops: without that, it {before}."
+        cause = f"{text} The cause is the rounding to whole numbers at stops"
+        return f"{cause}." if in_each(summary) else f"{cause}: without that, it {before}."
     return text
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from wolbfem.results.contents import Summary, carried_out, has_release
-from wolbfem.results.report import control_words, phrases
+from wolbfem.results.report import control_words, phrases, programme_words
 from wolbfem.results.report.phrases import counted, moment, number, percent, share
 from wolbfem.results.stored import Tables
 from wolbfem.scenario.risks import RISKS
@@ -19,6 +19,7 @@ def describe_plan(s: Summary, tables: Tables) -> Iterator[str]:
         return
     yield f"{phrases.headline(s)}."
     yield from plan_in_numbers(s, tables, most_dates=_MOST_DATES)
+    yield from programme_words.in_brief(s, tables.get("neighbourhoods", []))
 
 
 def plan_in_numbers(s: Summary, tables: Tables, most_dates: int = 1) -> Iterator[str]:
@@ -185,7 +186,7 @@ def _on_the_sheets(s: Summary, rounded: Summary) -> str:
 
 
 def describe_budget(s: Summary, tables: Tables) -> Iterator[str]:
-    goal = f"{share(s['target'])} infected by the horizon"
+    goal = f"{share(s['target'])} infected{phrases.in_each(s)} by the horizon"
     if s.get("wanted_chance"):
         goal += f" with a chance of {phrases.stated_percent(s['wanted_chance'])}"
     if s["least_budget"] is not None:
@@ -195,10 +196,13 @@ def describe_budget(s: Summary, tables: Tables) -> Iterator[str]:
         return
     s = carried_out(s)
     reach = phrases.reaching(s["outlook"]) if s.get("outlook") else f"reaches {share(s['mean_infected'])}"
+    if not s.get("outlook") and (least := s.get("rounded_plan", {}).get("least_infected")) is not None:
+        reach += f", and {share(least)} in the neighbourhood that does worst"
     if s.get("stopped_by") and not s.get("unfinished"):
         yield f"NOT CONVERGED (stopped by {s['stopped_by']}): no stock has yet been found to reach {goal}."
         yield f"The plan so far {reach}."
     else:
         yield f"No stock reaches {goal} under these caps."
         yield f"Releasing all that they allow {reach}."
+        yield from programme_words.what_would_be_enough(s)
         yield from control_words.cut_short(s)

@@ -25,6 +25,7 @@ from wolbfem.towns.gis.overlay import (
 )
 from wolbfem.towns.gis.raster import open_band
 from wolbfem.towns.gis.town import NOT_NEAR, Town
+from wolbfem.towns.tables.by_neighbourhood import read_by_neighbourhood
 
 _BLANKS = ("", "na", "n/a", "null", "nan")
 _LARGEST_VALUE = 1e15  # beyond any real count or density: it marks no data
@@ -53,7 +54,7 @@ def data_in_cells(
         cell_areas = mesh.cell_measures()
         if excluded is not None:
             pieces, cell_areas = pieces.without(excluded), cell_areas * (1 - covered_shares(mesh, excluded))
-        sample = _vector_samples if data.attribute else _raster_samples
+        sample = _vector_samples if data.attribute or data.is_table else _raster_samples
         samples = sample(town, key, data, _data_range(allowed), pieces, cell_areas)
         if not samples.known.any():
             raise InputError(f"it has no data anywhere in the domain; {NOT_NEAR}")
@@ -111,13 +112,9 @@ def _raster_samples(town: Town, key: str, data: DataFile, allowed: Range, pieces
 
 
 def _vector_samples(town: Town, key: str, data: DataFile, allowed: Range, pieces: Pieces, cell_areas: Array) -> Samples:
-    features, notes = _data_features(town, key, data)
-    column = features.attribute(data.attribute or "")
-    numbers = _numbers_in(column)
-    if doubtful := _doubtful_number(column):
-        notes.append(f"{doubtful!r} was read as {float(doubtful):g}. If its point marks thousands, remove it.")
-    has_number = np.isfinite(numbers) & ~shapely.is_empty(features.shapes)
-    shapes, numbers = features.shapes[has_number], numbers[has_number]
+    shapes, numbers, reading_notes = _shapes_and_numbers(town, key, data)
+    has_number, notes = np.isfinite(numbers) & ~shapely.is_empty(shapes), []
+    shapes, numbers = shapes[has_number], numbers[has_number]
     is_point, is_count = shapely.get_dimensions(shapes) == 0, data.kind == "count"
     if is_point.any() and is_point.all() and not is_count:
         raise InputError(f'its numbers are at points, which have no density; for counts, set {key}.kind = "count"')
@@ -145,7 +142,18 @@ def _vector_samples(town: Town, key: str, data: DataFile, allowed: Range, pieces
             notes.append(f"it has counts in polygons and at points, and both are added; {key}.select chooses.")
         at_points = _point_samples(shapes[is_point], numbers[is_point], town.boundary, pieces, cell_areas)
         density, known, notes = density + at_points.density, np.maximum(known, at_points.known), notes + at_points.notes
-    return Samples(density, known, [*features.notes, *(f"{key}: {note}" for note in notes + area_notes)])
+    return Samples(density, known, [*reading_notes, *(f"{key}: {note}" for note in notes + area_notes)])
+
+
+def _shapes_and_numbers(town: Town, key: str, data: DataFile) -> tuple[np.ndarray, Array, list[str]]:
+    """Read a GIS file's shapes with their numbers, or a table's numbers for the neighbourhoods. Also give notes."""
+    if data.file and data.is_table:
+        return town.areas, *read_by_neighbourhood(key, data.file, data.attribute, town.names, town.max_bytes)
+    features, notes = _data_features(town, key, data)
+    column = features.attribute(data.attribute or "")
+    if doubtful := _doubtful_number(column):
+        notes.append(f"{doubtful!r} was read as {float(doubtful):g}. If its point marks thousands, remove it.")
+    return features.shapes, _numbers_in(column), [*features.notes, *(f"{key}: {note}" for note in notes)]
 
 
 def _data_features(town: Town, key: str, data: DataFile) -> tuple[Features, list[str]]:

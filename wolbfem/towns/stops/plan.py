@@ -80,7 +80,7 @@ class RoundedPlan:
         """
         counts, may_move = self.counts, self.rules.is_coarse
         if may_move and counts.any():
-            limits = replace(self.limits, total=min(self.limits.total, round(self.amounts.sum())))
+            limits = replace(self.limits, total=round(self.amounts.sum())) if target else self.limits
             amounts = nearly_whole(self.amounts, limits, objective, must_stop)
             trials = [counts, nearest_counts(self.points, amounts, limits, is_given=False)]
             counts = trials[objective.values(trials).argmin()]
@@ -91,18 +91,22 @@ class RoundedPlan:
             counts = TargetSearch(objective, moves, target, must_stop).least(counts, may_move)
         return replace(self, counts=counts)
 
-    def notes_on_loss(self, spent: Array) -> list[str]:
-        """Say why the stops hold less than was `spent` on the dates before rounding, if they do."""
+    def notes_on_loss(self, spent: Array, stock: float) -> list[str]:
+        """Say why the stops hold less than was `spent` on the dates before rounding, if they do.
+
+        Where the teams have all the stops that they may, the stops are compared with the whole `stock` instead.
+        """
         unit = self.rules.unit
-        wanted, placed = spent.sum(), unit * self.counts.sum()
+        are_teams_full = np.count_nonzero(self.counts, axis=1).max() >= self.limits.stops
+        wanted, placed = stock if are_teams_full else spent.sum(), unit * self.counts.sum()
         fit_dates = np.minimum(spent, unit * self.limits.by_date).sum()
         if wanted < unit and not placed:
             cause = "that is less than one"
         elif placed and wanted - placed <= max(unit, _NOTED_LOSS * wanted):
             return []
-        elif fit_dates - placed < unit:
+        elif fit_dates - placed < unit and not (are_teams_full and placed < unit * self.limits.by_date.sum()):
             cause = "no more fit within release.budget_per_date"
-        elif np.count_nonzero(self.counts, axis=1).max() >= self.limits.stops:
+        elif are_teams_full:
             cause = (
                 f"the teams cannot carry more, with {self.limits.stops:,.0f} stops on a date (release.teams times "
                 "release.max_stops) and release.max_density at each. Add teams, stops or dates"
