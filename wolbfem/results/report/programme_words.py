@@ -19,14 +19,18 @@ def advice_table(summary: Summary, rows: Sequence[Row]) -> dict[str, list[str]]:
 
     columns = {"Neighbourhood": [row["neighbourhood"] for row in rows], "Advice": [row["advice"] for row in rows]}
     if "tested" in rows[0]:
-        columns["Trap counts so far"] = [f"{row['infected']:,} of {row['tested']:,}" for row in rows]
+        columns["Trap counts so far"] = [
+            f"{row['infected']:,} of {row['tested']:,}" if row["tested"] else "none" for row in rows
+        ]
     if summary["advice"]["today"] or any(row["today"] for row in rows):
         columns["Share today"] = [_with_range(row, "today", percent) for row in rows]
         columns["If releases stop"] = [outcome(row, "expected_if_stopped", "chance_if_stopped") for row in rows]
     if _has_plan(rows):
         columns["With this plan"] = [outcome(row, "expected", "chance_of_target") for row in rows]
     if any(row.get("stops") for row in rows):
-        columns["Mosquitoes it takes"] = [f"{row['to_release']:,} at {counted(row['stops'], 'stop')}" for row in rows]
+        columns["Mosquitoes it takes"] = [
+            f"{row['to_release']:,} at {counted(row['stops'], 'stop')}" if row["stops"] else "none" for row in rows
+        ]
     return columns
 
 

@@ -25,6 +25,7 @@ _STOPS_ON_A_PAGE = 40  # two columns of twenty fit under the map, on A4 and on L
 # In the map's units: its width and height, the margin around the stops, a stop's circle, and the names' text.
 _MAP, _MARGIN, _CIRCLE, _NAME_SIZE = np.array([SIZE, 1340]), 110, 70, 36
 _CLOSEST_VIEW = 10  # point spacings across a map, so that a few stops still show what is around them
+_PUSHES = 10  # rounds of moving circles apart; one parts a pair, and a cluster needs a few
 _LOG_COLUMNS = ("date", "lon", "lat", "released", "stop", "planned_mosquitoes")
 _TRAP_COLUMNS = ("date", "trap", "lon", "lat", "tested", "infected")
 
@@ -147,6 +148,16 @@ def _pages(places: Array, spacing: float) -> Iterator[tuple[slice, float]]:
         start += count
 
 
+def _parted(places: Array, gap: float) -> Array:
+    """Push apart the places that are nearer than the gap, as two hosts next door are, so that both numbers show."""
+    places = places + np.outer(np.arange(len(places)), [1e-6 * gap, 0])  # gives equal places a direction
+    for _ in range(_PUSHES):
+        offsets = places[:, None] - places
+        distances = np.linalg.norm(offsets, axis=2, keepdims=True)
+        places = places + (offsets * (gap - distances).clip(0) / np.where(distances > 0, 2 * distances, 1)).sum(axis=1)
+    return places
+
+
 def _page(round_: Round, places: Array, part: slice, unit: float, basemap: Basemap, town: Canvas) -> dict[str, Any]:
     here, stops = places[part], round_.stops[part]
     centre, half = (here.min(axis=0) + here.max(axis=0)) / 2, unit * _MAP / 2
@@ -156,7 +167,7 @@ def _page(round_: Round, places: Array, part: slice, unit: float, basemap: Basem
     return {
         "stops": stops,
         "columns": list(itertools.batched(stops, math.ceil(len(stops) / 2))),
-        "circles": canvas.place(here),
+        "circles": canvas.place(_parted(here, _CIRCLE * unit)),
         "walk": canvas.path([before_and_after]),
         "canvas": canvas,
         "paths": canvas.paths(basemap),
