@@ -22,8 +22,11 @@ from wolbfem.support.parallel import shared_failure
 from wolbfem.support.petsc import PETSc
 
 _MOST_UNROLLED = 2000  # additions to a cell's tensor: a longer kernel would take many seconds to compile
-# Terms that cancel must give exact zeros, which keep a grid's factors sparse.
-_UNFUSED = '#pragma GCC optimize("fp-contract=off")\n#pragma STDC FP_CONTRACT OFF\n'
+# Nothing is fused, so terms that cancel give exact zeros, which keep a grid's factors sparse. The other options let the
+# compiler drop products with the zeros in the elements' tables.
+_OPTIONS = """#pragma GCC optimize("fp-contract=off", "finite-math-only", "no-signed-zeros", "no-trapping-math")
+#pragma STDC FP_CONTRACT OFF
+"""
 _LOOP = re.compile(r"for \(int \w+ = 0; \w+ < (\d+);")
 
 
@@ -75,7 +78,7 @@ def _source(code: str, sizes: dict[str, int], rank: int) -> str:
     unused = ", 0" * (parameters.count(",") - 3)  # they are for facets
     macros = {**sizes, "KERNEL(...)": f"{name}(__VA_ARGS__{unused})"}
     definitions = "".join(f"#define {macro} {value}\n" for macro, value in macros.items())
-    return _UNFUSED + code + definitions + Path(__file__).with_suffix(".c").read_text(encoding="utf-8")
+    return _OPTIONS + code + definitions + Path(__file__).with_suffix(".c").read_text(encoding="utf-8")
 
 
 class CellMatrix:
