@@ -26,6 +26,8 @@ _SYMMETRIC = {
     "CG, Jacobi": {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-4},
     "CG, ICC": {"ksp_type": "cg", "pc_type": "icc", "ksp_rtol": 1e-4},
 }
+#: With these the peer solves about as exactly as wolbfem does by default. Newton's tolerance is on the first residual.
+TIGHT = {"snes_rtol": 1e-11, "adjoint_ksp_rtol": 1e-10}
 _CHOLESKY = {"Cholesky": {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_ordering_type": "nd"}}
 _REFERENCE_STEPS = 2000  # where no spectral solver gives J, the split scheme with so many steps does
 _REPEATS = {2: 7, 3: 2}  # by dimension
@@ -71,10 +73,11 @@ def _taped(
 
     earlier, problems = dolfinx_adjoint.Function(y.function_space), []
     newton = {"snes_rtol": 1e-4, "snes_linesearch_type": "none", "snes_error_if_not_converged": True}
-    linear = {name: value for name, value in solver.items() if not name.startswith("snes_")}
+    forward = {name: value for name, value in solver.items() if not name.startswith("adjoint_")}
+    linear = {name.removeprefix("adjoint_"): value for name, value in solver.items() if not name.startswith("snes_")}
     for residual, steps in residuals:
         form = residual(earlier, ufl.TestFunction(y.function_space))
-        options = {"petsc_options": solver | newton, "adjoint_petsc_options": linear, "jit_options": JIT}
+        options = {"petsc_options": newton | forward, "adjoint_petsc_options": linear, "jit_options": JIT}
         problem = dolfinx_adjoint.NonlinearProblem(form, y, **options)
         for _ in range(steps):
             dolfinx_adjoint.assign(y, earlier)

@@ -12,9 +12,12 @@ from benchmarks.common import g_inverse, hump
 from benchmarks.contest import HORIZON, Case, Peer, Work
 from wolbfem.core.mesh.domain import geometry_dofmap
 
-# Its Krylov methods are free of matrices. Its direct solver on a CPU is SciPy's, which is several times slower.
-SOLVERS = {"FEAX, BiCGStab": {"solver": "bicgstab"}, "FEAX, GMRES": {"solver": "gmres", "restart": 20}}
 _NEWTON_TOLERANCE, _LINEAR_TOLERANCE = 1e-4, 1e-4
+
+
+def solvers(dimension: int) -> dict[str, str]:
+    """Give the peer's linear solvers. Its Krylov methods are free of matrices, and its direct solver is SciPy's."""
+    return {"FEAX, BiCGStab": "bicgstab"} | ({"FEAX, SuperLU": "spsolve"} if dimension == 2 else {})
 
 
 def crowded(case: Case) -> Peer:
@@ -46,13 +49,16 @@ def crowded(case: Case) -> Peer:
     no_walls, structure = feax.DirichletBCConfig([]).create_bc(problem), feax.TracedStructure.from_problem(problem)
     start = jnp.array(g_inverse(hump(dimension, points.T)))
 
-    def peer(steps: int, setting: dict[str, Any]) -> tuple[float, Work]:
+    def peer(steps: int, solver: str) -> tuple[float, Work]:
+        options = feax.KrylovSolverOptions(tol=_LINEAR_TOLERANCE, atol=0.0, solver="bicgstab")
+        sample = feax.TracedParams(volume_vars=(start, jnp.ones(len(cells))))
         solve = feax.create_solver(
             problem,
             no_walls,
-            feax.KrylovSolverOptions(tol=_LINEAR_TOLERANCE, atol=0.0, **setting),
+            options if solver == "bicgstab" else feax.DirectSolverOptions(solver=solver),
             newton_options=feax.NewtonOptions(tol=0.0, rel_tol=_NEWTON_TOLERANCE),
             symmetric_elimination=False,  # else the adjoint takes the Jacobian for symmetric
+            traced_params=sample,
             traced_structure=structure,
             return_solution=False,
         )
@@ -65,6 +71,6 @@ def crowded(case: Case) -> Peer:
             return masses @ (1 - jax.lax.scan(step, p, length=steps)[0]) ** 2 / 2
 
         both = jax.jit(jax.value_and_grad(objective))
-        return float(jax.jit(objective)(start, structure)), lambda: jax.block_until_ready(both(start, structure))
+        return float(both(start, structure)[0]), lambda: jax.block_until_ready(both(start, structure))
 
     return peer

@@ -13,7 +13,7 @@ from benchmarks.common import Row, in_new_job, seconds_of_each
 from benchmarks.contest import KEEPING_MEMORY, Case, keep_to_one_core, ours, ratios, tuned
 
 _DOMAINS = {2: {"shape": "disk", "size": 25, "mesh_size": 0.37}, 3: {"shape": "ball", "size": 20, "mesh_size": 1.1}}
-_REPEATS = {2: 5, 3: 2}  # by dimension
+_REPEATS = {2: 4, 3: 2}  # by dimension
 _CONVERGED_STEPS = {"split": 400, "weak": 40}  # each leaves under a twentieth of the error that is allowed
 _SMALL_RADIUS, _SMALL_MESH_SIZE, _SCALING_STEPS = 15.0, 1.1, 5
 
@@ -49,14 +49,18 @@ def crowded(dimension: int) -> list[Row]:
     keep_to_one_core()
     case = Case(dimension, _DOMAINS[dimension], WithTerms(crowding))
     reference = case.value(_CONVERGED_STEPS["weak"])
-    first = tuned(adjoint_peer.reduced(case, crowding), adjoint_peer.unsymmetric(dimension), reference)
+    peer, settings = adjoint_peer.reduced(case, crowding), adjoint_peer.unsymmetric(dimension)
+    first = tuned(peer, settings, reference)
     # Both peers solve the same equations, and so need the same steps.
-    second = tuned(feax_peer.crowded(case), feax_peer.SOLVERS, reference, first.steps)
+    second = tuned(feax_peer.crowded(case), feax_peer.solvers(dimension), reference, first.steps)
+    exact = ours(case, reference)
     own = {
-        f"diffusion 1 + p², {dimension}D, {case.nodes:,} nodes, against the faster peer": ours(case, reference),
+        f"diffusion 1 + p², {dimension}D, {case.nodes:,} nodes, against the faster peer": exact,
         "the same with the search's rough tolerances": ours(case, reference, is_rough=True),
     }
-    return list(ratios(own, [first, second], _REPEATS[dimension]))
+    tight = tuned(peer, {first.setting: settings[first.setting] | adjoint_peer.TIGHT}, reference, first.steps)
+    title = "the same with our default tolerances on both sides, against dolfinx-adjoint"
+    return [*ratios(own, [first, second], _REPEATS[dimension]), *ratios({title: exact}, [tight], _REPEATS[dimension])]
 
 
 def cost_on_a_ball(radius: float, mesh_size: float) -> tuple[int, float, int]:

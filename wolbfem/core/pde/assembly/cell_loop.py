@@ -21,6 +21,7 @@ from wolbfem.support.arrays import Array, Indices
 from wolbfem.support.parallel import shared_failure
 from wolbfem.support.petsc import PETSc
 
+_LANES = 16  # their dofs fill the widest vector
 _MOST_UNROLLED = 2000  # additions to a cell's tensor: a longer kernel would take many seconds to compile
 # Nothing is fused, so terms that cancel give exact zeros, which keep a grid's factors sparse. The other options let the
 # compiler drop products with the zeros in the elements' tables.
@@ -54,29 +55,40 @@ class CellLoop:
             code = generated_code(form)
             positions = re.search(r"original_coefficient_position\w*\[\d+\] = \{(.*?)\}", code)
             used = [form.coefficients()[int(i)] for i in positions[1].split(",")] if positions else []
-            self._fields = [(mesh.geometry.x, corners), *((f.x.array, cell_dofs(f.function_space)) for f in used)]
-            packed = sum(dofs.shape[1] for _, dofs in self._fields[1:])
-            sizes = {"CORNERS": corners.shape[1], "PACKED": max(packed, 1), "SIZE": places.shape[1]}
-            self._assemble = load_kernel(_source(code, sizes, len(form.arguments()))).assemble
-        self._assemble.argtypes = [c_long, c_void_p, c_long, c_void_p, c_void_p, c_void_p]
-        self._table = np.array([(x.ctypes.data, dofs.ctypes.data, dofs.shape[1]) for x, dofs in self._fields], np.int64)
+            fields = [(mesh.geometry.x, 3 * corners), *((f.x.array, cell_dofs(f.function_space)) for f in used)]
+            source = _source(code, [dofs.shape[1] for _, dofs in fields], places.shape[1], len(form.arguments()))
+            self._assemble = load_kernel(source).assemble
+        self._assemble.argtypes = [c_long, c_void_p, c_void_p, c_void_p, c_void_p]
+        self._fields = [(values, _in_lanes(dofs[: len(places)])) for values, dofs in fields]  # the table points at them
+        self._table = np.array([[array.ctypes.data for array in pair] for pair in self._fields], np.uintp)
 
     def add_to(self, sums: Array) -> None:
         """Assemble the form at the present values of its functions and constants."""
         constants = np.concatenate([[], *(constant.value.ravel() for constant in self._constants)])
-        table, places = self._table, self._places
-        self._assemble(len(places), address(table), len(table), address(constants), places.ctypes.data, address(sums))
+        places = self._places
+        self._assemble(len(places), address(self._table), address(constants), places.ctypes.data, address(sums))
 
 
-def _source(code: str, sizes: dict[str, int], rank: int) -> str:
-    """Join FFCx's code for a form of this rank to the loop. Unroll the loops of a small kernel."""
+def _in_lanes(dofs: Indices) -> Indices:
+    """Put the dofs of each few cells side by side. Lanes that have no cell read the first dof."""
+    filled = np.pad(dofs, ((0, -len(dofs) % _LANES), (0, 0)))
+    return np.ascontiguousarray(filled.reshape(-1, _LANES, dofs.shape[1]).swapaxes(1, 2))
+
+
+def _source(code: str, widths: list[int], size: int, rank: int) -> str:
+    """Join FFCx's code for a form to the loop, and unroll the loops of a small kernel.
+
+    `widths` counts a cell's corners, and then its dofs of each coefficient. `size` and `rank` are its tensor's.
+    """
     longest_loop = max(map(int, _LOOP.findall(code)), default=1)
     if code.count(" A[") * longest_loop ** (rank + 1) <= _MOST_UNROLLED:
         code = _LOOP.sub(r'_Pragma("GCC unroll 64") \g<0>', code)
     ((name, parameters),) = re.findall(r"void (tabulate_tensor_integral\w+)\((.*?)\)", code, re.DOTALL)
     code = code.replace(f"void {name}(", f"static inline void {name}(")
     unused = ", 0" * (parameters.count(",") - 3)  # they are for facets
-    macros = {**sizes, "KERNEL(...)": f"{name}(__VA_ARGS__{unused})"}
+    pack = " ".join(f"GATHER({i}, {widths[i]}, {sum(widths[1:i])})" for i in range(1, len(widths)))
+    macros = {"LANES": _LANES, "CORNERS": widths[0], "SIZE": size, "PACKED": sum(widths[1:]), "PACK": pack}
+    macros["KERNEL(...)"] = f"{name}(__VA_ARGS__{unused})"
     definitions = "".join(f"#define {macro} {value}\n" for macro, value in macros.items())
     return _OPTIONS + code + definitions + Path(__file__).with_suffix(".c").read_text(encoding="utf-8")
 

@@ -17,7 +17,8 @@ _MOST_ITERATIONS = 2000  # a preconditioned solve that needs more is not converg
 _FAST_LU_DOFS, _MOST_LU_DOFS = {1: math.inf, 2: 1_000_000, 3: 10_000}, {1: math.inf, 2: 1_000_000, 3: 60_000}
 # Up to so many, each rank keeps all the factors, since MUMPS takes several times as long for a back-substitution.
 _REDUNDANT_DOFS = {1: math.inf, 2: 100_000, 3: 10_000}
-_ILU_LEVELS = {1: 0, 2: 4, 3: 0}  # in 2D this fill costs little, and saves two thirds of the iterations
+# In 2D this fill costs little, and saves two thirds of the iterations.
+_ILU_IN_2D = {"pc_factor_levels": 4, "pc_factor_mat_ordering_type": "rcm"}
 # ILU gives way when it needs more iterations than this for each digit. The second figure is for multigrid, and for LU
 # in 3D or on several ranks, whose iterations cost far more.
 _SLOW_ILU, _SLOW_ILU_WHERE_OTHERS_ARE_DEAR = 3.0, 8.0
@@ -55,8 +56,8 @@ class Krylov:
         self.ksp.setConvergenceHistory(_MOST_ITERATIONS + 1, reset=True)
         if not self._chosen:
             self.ksp.setType("fgmres")  # its norm is the true residual's, at no further use of the preconditioner
-        levels = {"pc_factor_levels" if comm.size == 1 else "sub_pc_factor_levels": _ILU_LEVELS[dimension]}
-        configure(self.ksp, self._chosen, None if self._chosen else levels)
+        ilu = {f"sub_{name}" if comm.size > 1 else name: value for name, value in _ILU_IN_2D.items()}
+        configure(self.ksp, self._chosen, ilu if dimension == 2 and not self._chosen else None)
 
     def aim_at(self, relative: float, absolute: float = 0.0) -> None:
         """Set the tolerances of the next solves, apart from those that the user has chosen."""
