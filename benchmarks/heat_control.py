@@ -3,16 +3,19 @@
 With s = sin πx sin πy and r = sin 2πx sin πy, the sources make y = t·s the best state, and 4(1 − t)·r, cut off at the
 bounds, the best control. Both sides have the same mesh, quadrature and steps, and a control that is constant on each
 step. The peer has Crank–Nicolson with Cholesky factors that are made once, and the faster of two optimisers, in the L²
-inner product. It is stopped as soon as its control is as near to the known one as wolbfem's, which only an oracle could
-do. Its set-up and its first run are left out. wolbfem's time is that of all of `optimize`, with its checks.
+inner product.
+
+Each side is timed from its first evaluation until it proposes a control that is as near to the known one as the mesh
+allows. Only an oracle could stop there, so a second row gives all of `optimize`, with its meshing and its checks.
 """
 
 import time
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from typing import Any
+from typing import Any, NamedTuple
+from unittest import mock
 
-from mpi4py import MPI  # noqa: F401  (loads libmpi for DOLFINx)
+from mpi4py import MPI
 
 import dolfinx
 import numpy as np
@@ -21,13 +24,14 @@ import ufl
 
 import wolbfem
 from benchmarks.adjoint_peer import JIT, fresh_tape, vertex_rule
-from benchmarks.common import Row, seconds_of_each
+from benchmarks.common import Row
+from wolbfem.core.control.reduced_functional import ReducedFunctional
 from wolbfem.support.arrays import Array
 
 _CELLS, _STEPS, _PRICE, _LOWER, _UPPER = 128, 40, 0.01, -1.0, 2.0
 _MIDDLES = (np.arange(_STEPS) + 0.5) / _STEPS
-_SAME_ACCURACY = 1.05  # the peer stops within this factor of our error, or of the least that it can reach
-_MOST_EVALUATIONS = 9
+_SAME_ACCURACY = 1.05  # a control is near enough within this factor of the larger of the two sides' final errors
+_MOST_EVALUATIONS = 4  # by then the error of the mesh is all that is left
 _KEPT_FACTORS = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_ordering_type": "nd"}
 _KEPT_FACTORS |= {"ksp_reuse_preconditioner": "true"}
 Evaluate = Callable[[Array], tuple[float, Array]]  # from a control to J and its gradient in L²
@@ -54,9 +58,9 @@ class Heat(wolbfem.PDE):
         return ((y[0] - target) ** 2 + _PRICE * c.heat**2) / 2 * ufl.dx
 
 
-def _error(control: Array, space: Any) -> float:
-    """Give the relative distance of a control, (steps, dofs), from the known optimum."""
-    x, y, _ = space.tabulate_dof_coordinates().T
+def _error(control: Array, points: Array) -> float:
+    """Give the relative distance of a control, (steps, points), from the known optimum."""
+    x, y, _ = points
     best = np.clip(4 * np.outer(1 - _MIDDLES, np.sin(2 * np.pi * x) * np.sin(np.pi * y)), _LOWER, _UPPER)
     return float(np.linalg.norm(control - best) / np.linalg.norm(best))
 
@@ -132,26 +136,56 @@ def _projected_gradient(evaluate: Evaluate, weights: Array) -> None:
         length = np.sum(weights * change**2) / np.sum(weights * change * (gradient - earlier))
 
 
-class _Enough(Exception):
-    """An optimiser has used up its evaluations, or is near enough."""
+class _Proposal(NamedTuple):
+    seconds: float  # of CPU time since the first evaluation began
+    gradients: int  # so far
+    error: float
 
 
-def _course(optimiser: Any, space: Any, peer: tuple[Evaluate, Array], enough: float) -> list[tuple[float, float]]:
-    """Give the error of each control that an optimiser proposes, and the CPU time until it was proposed."""
-    course, (evaluate, weights), start = [], peer, time.process_time()
+class _Course:
+    """The controls that an optimiser has asked the gradient for, and when."""
+
+    def __init__(self) -> None:
+        self._controls: list[tuple[float, Array]] = []
+
+    def note(self, control: Array) -> int:
+        """Note a control, and give the number of those before it."""
+        self._controls.append((time.process_time(), control.copy()))
+        return len(self._controls) - 1
+
+    def proposals(self, points: Array) -> list[_Proposal]:
+        start = self._controls[0][0]
+        return [_Proposal(when - start, n, _error(each, points)) for n, (when, each) in enumerate(self._controls)]
+
+
+def _ours(scenario: wolbfem.Scenario) -> tuple[list[_Proposal], float]:
+    """Give the course of `optimize`, and the seconds for all of it."""
+    course, gradient = _Course(), ReducedFunctional.gradient
+
+    def watched(functional: ReducedFunctional, plan: Array) -> tuple[float, Array]:
+        course.note(plan)
+        return gradient(functional, plan)
+
+    start = time.process_time()
+    with mock.patch.object(ReducedFunctional, "gradient", watched):
+        wolbfem.optimize(scenario, model=Heat())
+    seconds = time.process_time() - start
+    return course.proposals(wolbfem.Problem(scenario, model=Heat()).x), seconds
+
+
+def _theirs(
+    optimiser: Callable[[Evaluate, Array], None], peer: tuple[Evaluate, Array], points: Array
+) -> list[_Proposal]:
+    course, (evaluate, weights) = _Course(), peer
 
     def watched(control: Array) -> tuple[float, Array]:
-        nonlocal start
-        paused = time.process_time()
-        course.append((_error(control, space), paused - start))
-        if course[-1][0] <= enough or len(course) > _MOST_EVALUATIONS:
-            raise _Enough
-        start += time.process_time() - paused
+        if course.note(control) == _MOST_EVALUATIONS:
+            raise StopIteration
         return evaluate(control)
 
-    with suppress(_Enough):
+    with suppress(StopIteration):
         optimiser(watched, weights)
-    return course
+    return course.proposals(points)
 
 
 def rows() -> Iterator[Row]:
@@ -160,24 +194,25 @@ def rows() -> Iterator[Row]:
         time={"horizon": 1, "step": 1 / _STEPS},
         control={"heat": {"lower": _LOWER, "upper": _UPPER}},
     )
-    results: list[wolbfem.Result] = []
-    (seconds,) = seconds_of_each(
-        [lambda: results.append(wolbfem.optimize(scenario, model=Heat()))], 1, time.process_time
-    )
-    pieces = [results[-1].function("heat", when) for when in _MIDDLES]
-    space = pieces[0].function_space
-    error = _error(np.array([piece.x.array for piece in pieces]), space)
-
-    peer = _peer(space)
-    peer[0](np.zeros((_STEPS, len(peer[1]))))  # this compiles the adjoint's forms
+    mesh = dolfinx.mesh.create_unit_square(MPI.COMM_SELF, _CELLS, _CELLS, dolfinx.mesh.CellType.quadrilateral)
+    space = dolfinx.fem.functionspace(mesh, ("Lagrange", 1))
+    peer, points = _peer(space), space.tabulate_dof_coordinates().T
+    peer[0](np.zeros((_STEPS, points.shape[1])))  # this compiles the adjoint's forms
     optimisers = {"projected gradient": _projected_gradient, "L-BFGS-B": _lbfgsb}
-    courses = {name: _course(each, space, peer, _SAME_ACCURACY * error) for name, each in optimisers.items()}
-    enough = _SAME_ACCURACY * max(error, min(each for course in courses.values() for each, _ in course))
-    reached = [
-        next(((taken, name, count, each) for count, (each, taken) in enumerate(course) if each <= enough), None)
-        for name, course in courses.items()
+    courses: list[tuple[str, list[_Proposal]]] = []
+    wholes = []
+    for name, optimiser in optimisers.items():  # the sides take turns, and the faster run of each counts
+        own, seconds = _ours(scenario)
+        courses += [("wolbfem", own), (name, _theirs(optimiser, peer, points))]
+        wholes.append(seconds)
+
+    enough = _SAME_ACCURACY * max(course[-1].error for _, course in courses)
+    arrivals = sorted((next(each for each in course if each.error <= enough), name) for name, course in courses)
+    first = next(each for each, name in arrivals if name == "wolbfem")
+    theirs, name = next(pair for pair in arrivals if pair[1] != "wolbfem")
+    described = [
+        f"{each.seconds:.2f} s ({each.gradients} gradients, off by {each.error:.3%})" for each in (first, theirs)
     ]
-    arrivals = sorted(filter(None, reached))
-    theirs = " and ".join(f"{t:.1f} s ({name}, {count} gradients, {each:.3%})" for t, name, count, each in arrivals)
     title = f"heat control on {_CELLS}² cells and {_STEPS} steps, against dolfinx-adjoint"
-    yield title, f"{arrivals[0][0] / seconds:.1f}×", f"{seconds:.1f} s (control off by {error:.3%}) against {theirs}"
+    yield title, f"{theirs.seconds / first.seconds:.1f}×", f"{' against '.join(described)} by {name}"
+    yield "the same, with all of `optimize` on our side", f"{theirs.seconds / min(wholes):.1f}×", f"{min(wholes):.1f} s"

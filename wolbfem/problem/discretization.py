@@ -106,10 +106,12 @@ class Discretization:
     def suits_single_precision(self, plan: Array) -> bool:
         """Tried on a typical plan, since units or a model of one's own may take the numbers out of a float's range.
 
-        A stiff model's fast terms would magnify the rounding. Collective.
+        A stiff model's fast terms would magnify the rounding. The weak scheme has rough tolerances in place of floats,
+        which are tried in the same way. Collective.
         """
         alone = replace(self, runs=self.runs[:1])
-        if self.system.stiff or (in_floats := alone.objective(single_precision=True)).width == 1:
+        in_floats = alone.objective(single_precision=True)
+        if isinstance(self.scheme, SplitScheme) and (self.system.stiff or in_floats.width == 1):
             return False
         exact = alone.objective().value(plan)
         try:
