@@ -85,17 +85,25 @@ create_venv_on_dolfinx() {
         "$python" -m venv --system-site-packages .venv
     else
         "$python" -m venv .venv
-        local packages
-        packages=$(.venv/bin/python -c "import sysconfig; print(sysconfig.get_path('purelib'))")
-        "$python" - > "$packages/inherited.pth" <<'PYTHON'
-import glob, site, sys
-for folder in site.getsitepackages():
-    print(f"import site; site.addsitedir({folder!r})")
-# mpi4py looks for an MPI that came as a wheel only in the running venv.
-for library in sorted(glob.glob(glob.escape(sys.prefix) + "/lib/libmpi.so.*"))[:1]:
-    print(f"import os; os.environ.setdefault('MPI4PY_LIBMPI', {library!r})")
-PYTHON
     fi
+    local packages
+    packages=$(.venv/bin/python -c "import sysconfig; print(sysconfig.get_path('purelib'))")
+    "$python" - > "$packages/inherited.pth" <<'PYTHON'
+import glob, os, site, sys
+variables = {}
+if sys.prefix != sys.base_prefix:
+    for folder in site.getsitepackages():
+        print(f"import site; site.addsitedir({folder!r})")
+    # mpi4py looks for an MPI that came as a wheel only in the running venv.
+    for library in sorted(glob.glob(glob.escape(sys.prefix) + "/lib/libmpi.so.*"))[:1]:
+        variables["MPI4PY_LIBMPI"] = library
+# Only activating a conda environment would tell its PROJ and GDAL where their data are.
+if os.path.isdir(f"{sys.prefix}/conda-meta"):
+    folders = {"PROJ_DATA": f"{sys.prefix}/share/proj", "GDAL_DATA": f"{sys.prefix}/share/gdal"}
+    variables |= {name: folder for name, folder in folders.items() if os.path.isdir(folder)}
+for name, value in variables.items():
+    print(f"import os; os.environ.setdefault({name!r}, {value!r})")
+PYTHON
     # The other environment need not be on the PATH when .venv is, and only its own launchers suit its MPI.
     if [ "$(dirname "$python")" != /usr/bin ]; then
         for launcher in "$(dirname "$python")"/{mpirun,mpiexec,hydra_pmi_proxy}; do
