@@ -82,6 +82,12 @@ class Prospects:
     def neighbourhoods(self, stops: Sequence[Row] | None = None) -> list[Row]:
         """Give a row for each neighbourhood that has cells, with what it takes if the plan has `stops`."""
         zones, planned, target = self.discretization.fields.zone_means, self.planned, self.watch.target
+        town = self.inputs.problem.source.town
+        if town and (too_small := [name for name in town.names if name not in zones.names]):
+            self.inputs.notes.add(
+                f"{len(too_small)} neighbourhood(s), such as {too_small[0]!r}, hold no cell of the mesh, and so have "
+                "no advice or target of their own. A smaller domain.mesh_size gives them some."
+            )
         with_plan, if_stopped = planned.detail.by_zone, self.stopped.detail.by_zone
         chance, chance_if_stopped = (np.mean(shares >= target, axis=0) for shares in (with_plan, if_stopped))
         columns = {"neighbourhood": np.array(zones.names), "hectares": zones.measures / _SQUARE_METRES_IN_A_HECTARE}

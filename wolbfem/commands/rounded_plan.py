@@ -83,7 +83,8 @@ def rounded_plan(
             rounded = _improved(inputs, rounded, optimum, dates, to_reach, clock)
             is_cut_short = bool(clock.cut_short_by(inputs.comm))
         if not to_reach:
-            stock = min(rules.budget, rules.date_caps.sum()) if optimum and not fields.limits.price else spent.sum()
+            is_limited = optimum and not fields.limits.price
+            stock = replace(fields, teams_load=math.inf).feasible().stock if is_limited else spent.sum()
             inputs.notes.add(*rounded.notes_on_loss(spent, stock))
         plan, spacing = rounded.density, rounded.points.spacing
         stops = in_walking_order(rounded.table(dates, town))
