@@ -26,7 +26,12 @@ class Pointwise:
         if change is not None:
             symbols |= {f"change {i}": entry for i, entry in enumerate(change)}
         rows, shape = self._programs[program](symbols), np.shape(state[0])
-        return rows if rows.shape[1:] == shape else np.array([np.broadcast_to(row, shape) for row in rows])
+        if rows.shape[1:] == shape:
+            return rows
+        filled = np.empty((len(rows), *shape))
+        for whole, row in zip(filled[:, None], rows, strict=True):
+            whole[:] = row
+        return filled
 
     def gradient(
         self, name: str, values: Values, state: Array, weights: Any, by: Collection[str], change: Values | None = None

@@ -18,7 +18,7 @@ _MOST_FACTORS = 16  # up to this, a whole power is faster as products, which wor
 
 
 def _special(name: str) -> Callable[..., Any]:
-    """A function of SciPy's, which is imported only if a model uses it."""
+    """Give a function of SciPy's, which is imported only if a model uses it."""
     return lambda *operands: getattr(importlib.import_module("scipy.special"), name)(*operands)
 
 
@@ -55,7 +55,7 @@ Line = str | float | tuple[str, tuple[int, ...]]  # a symbol's name, a number, o
 
 
 class Program:
-    """Computes several expressions together, and each shared part once."""
+    """A list of lines that computes several expressions together, and each shared part once."""
 
     def __init__(self, expressions: Sequence[Expr], names: Mapping[Expr, str]) -> None:
         self._names = names

@@ -50,7 +50,7 @@ def slow_ilu_course(comm):
     exact, course = np.cos(np.arange(whole.shape[0])), []
     with pytest.MonkeyPatch.context() as patch:
         patch.setitem(krylov._FAST_LU_DOFS, 3, 0)
-        patch.setattr(krylov, "_SLOW_ILU_WHERE_OTHERS_ARE_DEAR", 1.0)
+        patch.setitem(krylov._SLOW_ILU, "gamg", 1.0)
         solver = krylov.Krylov(matrix, 3, {})
     for factor in (1.0, 1.0, 2.0):
         matrix.scale(factor)

@@ -1,7 +1,7 @@
 """Assembling an integral over all cells many times, with FFCx's kernel in a loop of our own.
 
 For each assembly DOLFINx copies the coefficients of all cells, and PETSc searches for each entry of a matrix. On linear
-elements that takes several times as long as the kernel. This loop reads the functions where they are, and knows the
+elements that takes several times as long as the kernel. This loop reads the functions where they are, knows the
 place of each entry, and takes several cells at once.
 """
 
@@ -32,9 +32,12 @@ _LOOP = re.compile(r"for \(int \w+ = 0; \w+ < (\d+);")
 
 
 def suits_cell_loop(integral: Any, form: Form) -> bool:
-    """Tell whether one of a form's integrals is over all cells, with elements whose dofs need no turning."""
-    is_turned = any(each.function_space.element.needs_dof_transformations for each in form.coefficients())
-    return integral.integral_type() == "cell" and integral.subdomain_id() == "everywhere" and not is_turned
+    """Tell whether one of a form's integrals is over all cells, with functions that can be read as they are."""
+    are_plain = all(
+        each.x.array.dtype == np.float64 and not each.function_space.element.needs_dof_transformations
+        for each in form.coefficients()
+    )
+    return integral.integral_type() == "cell" and integral.subdomain_id() == "everywhere" and are_plain
 
 
 def cell_dofs(space: Any) -> Indices:

@@ -23,7 +23,7 @@ _ROUNDING = 1e-12  # a basis function that should be 0 at a point is tabulated a
 
 
 class StateSpace:
-    """A field has the shape (states, this rank's own dofs). Every method is collective."""
+    """The states' space, on which a field has the shape (states, this rank's own dofs). Every method is collective."""
 
     def __init__(self, domain: Domain, degree: int, states: int) -> None:
         self.domain, self.degree, self.states = domain, degree, states
@@ -45,7 +45,10 @@ class StateSpace:
         self.lumped_mass = self.product(self.mass, np.ones((states, self.size)))[0]
 
     def quadrature(self, integral_type: str) -> dict[str, Any]:
-        """At the dofs where that is accurate enough. The mass is then lumped, so that jumps do not spread ripples."""
+        """Give the metadata of the scheme's own rule, whose points are the dofs where that is accurate enough.
+
+        The mass is then lumped, so that jumps do not spread ripples.
+        """
         cell = self.domain.mesh.topology.cell_type.name
         if integral_type == "cell" and cell in ("interval", "quadrilateral", "hexahedron"):
             return {"quadrature_rule": "GLL", "quadrature_degree": 2 * self.degree - 1}
@@ -54,7 +57,7 @@ class StateSpace:
         return {"quadrature_degree": 2 * self.degree}
 
     def as_vector(self, function: Expr) -> Expr:
-        """With an entry for each state, even if there is one."""
+        """Give a function as a vector with an entry for each state, even if there is one."""
         return function if self.states > 1 else ufl.as_vector([function])
 
     def takes_pointwise(self, system: System) -> bool:
@@ -82,7 +85,7 @@ class StateSpace:
         return self.view(self._product.array_r).copy()
 
     def view(self, entries: Array) -> Array:
-        """A DOLFINx or PETSc vector's own entries, as a field."""
+        """View a DOLFINx or PETSc vector's own entries as a field."""
         return entries[: self.size * self.states].reshape(self.size, self.states).T
 
     def assign(self, function: Any, field: Array) -> None:
@@ -90,7 +93,7 @@ class StateSpace:
         function.x.scatter_forward()
 
     def _assembled(self, form: Any) -> Any:
-        """The form's matrix, on the caller's communicator, as is all that is made from it.
+        """Assemble a form's matrix on the caller's communicator, as is all that is made from it.
 
         DOLFINx makes one on the mesh's own. On several ranks PETSc frees what is dropped only at a clean-up of its
         communicator, which cannot come once the mesh is gone.
@@ -107,7 +110,7 @@ class StateSpace:
 
 
 class Interpolation:
-    """Between two Lagrange spaces on one mesh, for scalar fields whose entries belong to the given own dofs."""
+    """The interpolation of scalar fields, given at some own dofs, between two Lagrange spaces on one mesh."""
 
     def __init__(self, source: Any, source_dofs: Indices, target: Any, target_dofs: Indices) -> None:
         self._work, self._source_dofs = dolfinx.la.vector(source.dofmap.index_map), source_dofs

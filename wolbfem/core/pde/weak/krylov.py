@@ -19,9 +19,9 @@ _FAST_LU_DOFS, _MOST_LU_DOFS = {1: math.inf, 2: 1_000_000, 3: 10_000}, {1: math.
 _REDUNDANT_DOFS = {1: math.inf, 2: 100_000, 3: 10_000}
 # In 2D this fill costs little, and saves two thirds of the iterations.
 _ILU_IN_2D = {"pc_factor_levels": 4, "pc_factor_mat_ordering_type": "rcm"}
-# ILU gives way when it needs more iterations than this for each digit. The second figure is for multigrid, and for LU
-# in 3D or on several ranks, whose iterations cost far more.
-_SLOW_ILU, _SLOW_ILU_WHERE_OTHERS_ARE_DEAR = 3.0, 8.0
+# ILU gives way to another preconditioner when it needs more iterations than this for each digit. In 3D or on several
+# ranks an iteration with LU costs far more.
+_SLOW_ILU, _SLOW_ILU_WHERE_LU_IS_DEAR = {"lu": 3.0, "gamg": 5.0}, 12.0
 _SETUP_COSTS = {"ilu": 8, "lu": 30, "gamg": 30}  # of each preconditioner, counted in its own iterations
 _LEAST_DIGITS = 3.0  # a solve that gains fewer tells little of its rate
 _LARGEST_RESIDUAL = 1e-9  # relative, with a user's KSP: the Taylor tests still hold
@@ -45,8 +45,8 @@ class Krylov:
         has_lu = comm.size == 1 or dofs <= _REDUNDANT_DOFS[dimension] or PETSc.Sys.hasExternalPackage("mumps")
         self._stronger = "lu" if has_lu and dofs <= _FAST_LU_DOFS[dimension] else "gamg"
         self._safest = "lu" if has_lu and dofs <= _MOST_LU_DOFS[dimension] else "ilu"
-        is_cheap = self._stronger == "lu" and comm.size == 1 and dimension < 3
-        self._slow = _SLOW_ILU if is_cheap else _SLOW_ILU_WHERE_OTHERS_ARE_DEAR
+        is_dear = self._stronger == "lu" and (comm.size > 1 or dimension == 3)
+        self._slow = _SLOW_ILU_WHERE_LU_IS_DEAR if is_dear else _SLOW_ILU[self._stronger]
         self._kind, self._is_due = "ilu", True
         self._fresh_rate: float | None = None  # the iterations for each digit when the preconditioner was new
         self._lost_iterations = 0.0  # beyond that rate, since then

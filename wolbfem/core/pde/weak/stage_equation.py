@@ -74,7 +74,7 @@ class StageEquation:
     @property
     def jacobian_key(self) -> Hashable:
         """Give all that the Jacobian depends on if the equation is linear, and else None."""
-        return (self._run, f"{self._values[THETA] * self._values[LENGTH]:.14g}") if self.is_linear else None
+        return (self._run, f"{self._values[THETA] * self._values[LENGTH]:.12g}") if self.is_linear else None
 
     def residual(self, y: Array, start: Array) -> Array:
         """Give R(y), for the stage from `start`."""

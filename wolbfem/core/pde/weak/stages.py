@@ -21,7 +21,7 @@ _LAYER_GROWTH = 0.25  # substeps that resolve a stiff mode grow by this share, a
 
 @dataclass(frozen=True)
 class Stage:
-    """Takes z to z + (Y − z)/θ, where Y is a backward Euler step from z over θ of the length."""
+    """An implicit stage, which takes z to z + (Y − z)/θ, where Y is a backward Euler step over θ of the length."""
 
     step: Step
     theta: float = 1.0
@@ -29,12 +29,12 @@ class Stage:
 
     @property
     def time(self) -> float:
-        """Of Y."""
+        """Give the time of Y."""
         return self.step.start + self.theta * self.step.length
 
 
 def weak_stages(schedule: Schedule, frames: Collection[int]) -> tuple[list[Stage], dict[int, int]]:
-    """The stages up to the last of the frames, and for each frame the number of stages before it."""
+    """Give the stages up to the last of the frames, and for each frame the number of stages before it."""
     stages: list[Stage] = []
     stages_before, is_overfilled = {0: 0}, False
     for number, step in enumerate(schedule.steps[: max(frames)]):
@@ -57,7 +57,7 @@ def _runge_kutta(step: Step, follows_smoothly: bool) -> list[Stage]:
 
 
 def _division(step: Step, stiffness: float) -> Array:
-    """The ends of a step's substeps, from 0 to 1. `stiffness` is its length in a fast mode's time scale."""
+    """Give the ends of a step's substeps, from 0 to 1. `stiffness` is its length over a fast mode's time."""
     count = math.ceil(math.log1p(stiffness) / math.log1p(_LAYER_GROWTH))
     if count >= len(_HALVES):
         return (np.geomspace(1, 1 + stiffness, count + 1) - 1) / stiffness

@@ -19,7 +19,7 @@ from wolbfem.support.arrays import Array
 
 
 class WeakStepper(Stepper):
-    """The dofs are this rank's own of the finite element space, and the adjoint is the plain derivative by them.
+    """The stages of one run, on this rank's own dofs of the space. The adjoint is the plain derivative by them.
 
     An instant impulse is pointwise, and takes the split scheme's kernel. Any other stage is implicit. Its adjoint needs
     its Y, which lies between the states before and after it, and is also where the running cost is sampled.
