@@ -15,7 +15,7 @@ dependencies:
   - charset-normalizer>=3.4
   - h5py>=3.12.1
   - jinja2>=3.1
-  - markupsafe>=2.1
+  - markupsafe>=2.1.3
   - matplotlib-base>=3.8
   - numpy>=1.26
   - openpyxl>=3.1.2
@@ -23,12 +23,12 @@ dependencies:
   - pint>=0.24.4
   - pydantic>=2.7
   - pyogrio>=0.13
-  - pyproj>=3.6
+  - pyproj>=3.6.1
   - python-dateutil>=2.9
   - pyvista>=0.48
   - rasterio>=1.4
   - rich>=13
-  - scipy>=1.12
+  - scipy>=1.15
   - setuptools>=69
   - shapely>=2.1
   - threadpoolctl>=3.2

@@ -148,6 +148,7 @@ def _without_short_edges(polygons: list[Geometry], shortest: float) -> list[Geom
     rings = shapely.get_rings(polygons)
     points, ring = shapely.get_coordinates(rings, return_index=True)
     vertices, vertex = np.unique(points, axis=0, return_inverse=True)
+    vertex = vertex.ravel()  # NumPy 2.0.0 gives a column
     is_short = (np.diff(ring) == 0) & (np.hypot(*np.diff(points, axis=0).T) < shortest)
     ends = (vertex[:-1][is_short], vertex[1:][is_short])
     links = coo_array((np.ones(is_short.sum()), ends), shape=(len(vertices),) * 2)
