@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 import pyproj
-import shapely
 
 from wolbfem.core.mesh.barriers import Barrier
 from wolbfem.core.mesh.domain import Domain
@@ -120,12 +119,12 @@ class RoundedPlan:
 
     def table(self, dates: Sequence[float], town: Town) -> list[dict[str, Any]]:
         """Give a row for each stop."""
-        rules, rows, neighbourhoods = self.rules, [], shapely.STRtree(town.areas)
+        rules, rows = self.rules, []
         for date, counts in zip(dates, self.counts, strict=True):
             stops = np.flatnonzero(counts)[np.argsort(self.points.numbers[counts > 0])]
             places = self.points.places[stops]
             teams = team_of_each(places, rules.teams or 1, rules.max_stops) + 1
-            areas = neighbourhoods.query_nearest(shapely.points(places), all_matches=False)[1]
+            areas = np.array(town.neighbourhoods_at(places), dtype=object)
             columns = (self.points.numbers[stops], teams, *_degrees(places, town.crs), areas, counts[stops])
             rows += [
                 {
@@ -135,7 +134,7 @@ class RoundedPlan:
                     "day": float(date),
                     "longitude": longitude,
                     "latitude": latitude,
-                    "neighbourhood": town.names[area],
+                    "neighbourhood": area,
                     "mosquitoes": count * rules.unit,
                     "containers": count if rules.container else None,
                 }
