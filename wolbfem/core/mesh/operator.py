@@ -32,6 +32,15 @@ class Halo:
         with self._vector.localForm() as local:
             return np.array(local.array_r)
 
+    def sent(self) -> Indices:
+        """Give this rank's nodes that are in other ranks' halos. Collective."""
+        if self._vector is None:
+            return np.empty(0, np.int64)
+        with self._vector.localForm() as local:
+            local.set(1.0)
+        self._vector.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
+        return np.flatnonzero(self._vector.array_r > 1)
+
 
 class Edges(NamedTuple):
     """The entries of A off its diagonal. Each edge is listed from both of its ends, by the ranks that own them."""

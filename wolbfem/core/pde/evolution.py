@@ -96,22 +96,21 @@ class Evolution:
         """Sweep forward and backward."""
         stepper, plan, weights = self.stepper, self._lanes.side_by_side(plans), self._weights(functional)
         record = _Record(bool(weights.any()), observed=dict.fromkeys(functional.frames))
-        states = self._sweep_forward(plan, record)
+        sums, q, adjoints = self._no_sums(plan), self._new_state(), {}
+        states = self._sweep_forward(plan, record, sums)
         quantities, misfit, by_observed = self._quantities(plan, record), 0.0, {}
         if functional.misfit:
             misfit, by_frames = functional.misfit(np.array([record.observed[frame] for frame in functional.frames]))
             by_observed = dict(zip(functional.frames, by_frames, strict=True))
 
-        sums, q, adjoints = self._no_sums(plan), self._new_state(), {}
-
         def sample_gradient(sample: Sample, y: Array) -> Array:
             return self._add_sample(sample, self._snapshot(plan, sample, y), weights, record, sums)
 
         def step_back(stage: int, y: Array, after: Array) -> None:
-            if stage in self._linearized:
-                stepper.linear_adjoint(stage, y, q)
-                return
             step = stepper.stage_steps[stage]
+            if stage in self._linearized:
+                stepper.linear_adjoint(stage, y, q, sums.maps[step.impulses[0]] if step.impulses else None)
+                return
             by_inputs = self._lanes.places_for_derivatives(sums.maps, step)
             stepper.adjoint(stage, y, after, self._lanes.inputs(plan, step), q, by_inputs, sums)
             self._lanes.share_out(sums.maps, step, by_inputs)
@@ -194,16 +193,19 @@ class Evolution:
             yield frame, y
 
     @logged(FORWARD_EVENT)
-    def _sweep_forward(self, plan: Array, record: _Record) -> Iterator[Array]:
+    def _sweep_forward(self, plan: Array, record: _Record, sums: Sums) -> Iterator[Array]:
         """Sweep forward at once, and give the states, or their stages' derivatives, from the last to the first."""
         stepper, linearized, initial, reached = self.stepper, self._linearized, self._initial(plan), 0
 
         def advance(stage: int, y: Array, after: Array) -> None:
             nonlocal reached
-            if stage in linearized:
-                stepper.linearize(stage, y, after)
+            step = stepper.stage_steps[stage]
+            if stage not in linearized:
+                stepper.advance(stage, y, self._lanes.inputs(plan, step), after)
+            elif step.impulses:
+                stepper.linearize(stage, y, self._lanes.inputs(plan, step), after, sums.maps[step.impulses[0]])
             else:
-                stepper.advance(stage, y, self._lanes.inputs(plan, stepper.stage_steps[stage]), after)
+                stepper.linearize(stage, y, {}, after, None)
             if stage == reached:  # the tape may repeat stages from a checkpoint
                 reached += 1
                 if stage in self._in_stages or reached in self._frame_after:
@@ -311,7 +313,8 @@ class Evolution:
 
     def _as_densities(self, maps: Array) -> Array:
         stepper = self.stepper
-        maps *= stepper.measure / stepper.equation.mass[:, None]
+        if np.any((ratio := stepper.measure / stepper.equation.mass[:, None]) != 1):
+            maps *= ratio
         # In single precision a derivative may also overflow, which the search bears.
         if maps.dtype == float and not math.isfinite(total(stepper.comm, maps)):
             raise SolverError(NOT_DIFFERENTIABLE)

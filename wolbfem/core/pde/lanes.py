@@ -24,6 +24,8 @@ class Lanes:
 
     def side_by_side(self, plans: Array) -> Array:
         """Put the runs' plans in their lanes. Lanes that have no run get the first one's."""
+        if self._lanes == 1 and plans.dtype == self._dtype and plans.flags.carray:  # no sweep writes to its plan
+            return plans.reshape(*plans.shape[-2:], 1)
         shape = (*plans.shape[-2:], self._lanes)
         plan = aligned(math.prod(shape), self._dtype).reshape(shape)
         plan[:] = plans[..., None] if plans.ndim == 2 else np.moveaxis(self.filled(plans), 0, -1)

@@ -1,6 +1,6 @@
 """Series in X = 2(I + σL)⁻¹ − I: a few KSP solves with one matrix, however small the cells."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -50,6 +50,10 @@ class Resolvent:
     def adjoint(self) -> "Resolvent":
         """Give the basis of the operator's adjoint, which is this one."""
         return self
+
+    def series(self, weights: Array) -> Callable[[Array], None]:
+        """Give `apply` for these weights, and for a field that may be a column."""
+        return lambda y: self.apply(weights, y.reshape(-1))
 
     def apply(self, weights: Array, y: Array) -> None:
         """Replace y by Σ weights[k] T_k(X) y, by Clenshaw's recurrence."""

@@ -134,12 +134,15 @@ class Stepper(ABC):
     def assembled(self, name: str) -> tuple[AssembledIntegral | None, bool]:
         """Give the terms of one of the system's integrals that need the cells, and whether those are all its terms."""
 
-    def linearize(self, stage: int, y: Array, after: Array) -> None:
-        """Advance a `linearizable` stage, and replace `y` by that derivative."""
+    def linearize(self, stage: int, y: Array, inputs: Inputs, after: Array, by_density: Array | None) -> None:
+        """Advance a `linearizable` stage, and replace `y` by that derivative.
+
+        If the stage has an impulse, which acts in no other, `by_density` gets the derivative by that.
+        """
         raise NotImplementedError
 
-    def linear_adjoint(self, stage: int, derivative: Array, q: Array) -> None:
-        """Do as `adjoint` does, from what `linearize` left."""
+    def linear_adjoint(self, stage: int, derivative: Array, q: Array, by_density: Array | None) -> None:
+        """Do as `adjoint` does, from what `linearize` left. `by_density` becomes the derivative of the functional."""
         raise NotImplementedError
 
     # A scheme whose dofs are not the mesh's nodes overrides these four. Each field is (nodes or dofs, lanes).

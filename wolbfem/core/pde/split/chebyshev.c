@@ -13,7 +13,7 @@ enum { DEPTH = 16 };                     /* terms in one sweep through the chunk
 
 typedef struct {
     int row, stencil, irregular, gap; /* the first of each; a last chunk marks the end */
-    int distance;                     /* in chunks, from one that refers to ghosts: the terms it can take without them */
+    int distance;                     /* in chunks, from one on the border: the terms it can take with no exchange */
 } Chunk;
 
 typedef struct {
@@ -91,27 +91,39 @@ static void take_term(const Matrix *m, const Series *s, const Term *t, const Chu
             AT(s->y + i) /= AT(m->scale + i);
 }
 
-/* Takes every chunk from term `done` through `depth` more. Returns PETSc's error code. */
+/* Takes the chunks whose distance lies in a range through their next term, after `k` exchanges. */
+static void catch_up(const Matrix *m, const Series *s, const Term *terms, long k, long nearest, long end) {
+    for (long i = 0; i < m->chunk_count; i++) {
+        const Chunk *chunk = m->chunks + m->by_distance[i];
+        if (chunk->distance >= end) break;
+        if (chunk->distance >= nearest) take_term(m, s, terms + chunk->distance + k, chunk);
+    }
+}
+
+/* Takes every chunk from term `done` through `depth` more. Returns PETSc's error code.
+ *
+ * The chunks near the border with other ranks lag behind, and gain a term with each exchange. An exchange begins as soon
+ * as the chunks on the border are ready, and ends only when no other chunk can go on without it.
+ */
 static int sweep(const Matrix *m, const Series *s, long done, long depth) {
     Term terms[DEPTH];
     for (long k = 0; k < depth; k++) terms[k] = term_of(m, s, done + k);
+    for (long i = 0; !done && i < m->chunk_count && !m->chunks[m->by_distance[i]].distance; i++)
+        begin_chunk(m, s, m->chunks + m->by_distance[i]);
+    int error = m->ghosted[0] ? m->begin_update(m->ghosted[done % 2], INSERT_VALUES, SCATTER_FORWARD) : 0;
     for (long front = -1; front < m->chunk_count + depth - 1; front++) {
-        if (!done && front + 1 < m->chunk_count) begin_chunk(m, s, m->chunks + front + 1);
+        if (!done && front + 1 < m->chunk_count && m->chunks[front + 1].distance)
+            begin_chunk(m, s, m->chunks + front + 1);
         for (long k = 0, c = front; k < depth && c >= 0; k++, c--)
             if (c < m->chunk_count && k < m->chunks[c].distance) take_term(m, s, terms + k, m->chunks + c);
     }
-    /* Those near the ghosts lag behind, and gain a term with each exchange. */
-    for (long k = 0; k < depth && m->ghosted[0]; k++) {
-        void *newer = m->ghosted[(done + k) % 2];
-        int error = m->begin_update(newer, INSERT_VALUES, SCATTER_FORWARD);
-        if (error || (error = m->end_update(newer, INSERT_VALUES, SCATTER_FORWARD))) return error;
-        for (long i = 0; i < m->chunk_count; i++) {
-            const Chunk *chunk = m->chunks + m->by_distance[i];
-            if (chunk->distance + k >= depth) break;
-            take_term(m, s, terms + chunk->distance + k, chunk);
-        }
+    for (long k = 0; k < depth && m->ghosted[0] && !error; k++) {
+        if ((error = m->end_update(m->ghosted[(done + k) % 2], INSERT_VALUES, SCATTER_FORWARD))) break;
+        catch_up(m, s, terms, k, 0, 1);
+        if (k + 1 < depth) error = m->begin_update(m->ghosted[(done + k + 1) % 2], INSERT_VALUES, SCATTER_FORWARD);
+        catch_up(m, s, terms, k, 1, depth - k);
     }
-    return 0;
+    return error;
 }
 
 int apply_series(const Matrix *m, long degree, const real *weights, real *y) {

@@ -2,7 +2,7 @@
 
 import copy
 import ctypes
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from ctypes import c_long, c_void_p
 from dataclasses import replace
 from typing import Any
@@ -52,12 +52,13 @@ class ProductBasis:
         self.bound, self.dtype, lanes = bound, np.dtype(dtype or float), lane_count(dtype) if dtype else 1
         with shared_failure(comm):
             self.kernel = _kernel(self.dtype, lanes > 1, in_lanes is not None)
+        sent = laplacian.halo.sent()
         if in_lanes is not None:
-            storage = for_unlike_runs(laplacian.stiffness, in_lanes, self.dtype)
+            storage = for_unlike_runs(laplacian.stiffness, sent, in_lanes, self.dtype)
         elif dtype:
-            storage = for_many_runs(_doubled(laplacian, bound), self.dtype, lanes)
+            storage = for_many_runs(_doubled(laplacian, bound), sent, self.dtype, lanes)
         else:
-            storage = for_one_run(_doubled(laplacian, bound))
+            storage = for_one_run(_doubled(laplacian, bound), sent)
         work = [aligned(columns * lanes, self.dtype) for _ in range(2)]
         leading = [*storage.tables, storage.values, np.empty(len(storage.tables[-1]), self.dtype)]
         self._arrays = [*leading, *storage.irregular, *work]
@@ -82,8 +83,18 @@ class ProductBasis:
 
     def apply(self, weights: Array, y: Array) -> None:
         """Replace y by Σ weights[k] T_k(X) y. The weights have a column for each lane."""
-        if error := self.kernel.apply_series(self.matrix, len(weights) - 1, address(weights), address(y)):
-            raise PETSc.Error(error)
+        self.series(weights)(y)
+
+    def series(self, weights: Array) -> Callable[[Array], None]:
+        """Give `apply` for these weights, which the caller must keep. On small meshes, calls are most of its cost."""
+        kernel, matrix = self.kernel.apply_series, ctypes.pointer(self.matrix)
+        degree, first = c_long(len(weights) - 1), c_void_p(address(weights))
+
+        def apply(y: Array) -> None:
+            if error := kernel(matrix, degree, first, address(y)):
+                raise PETSc.Error(error)
+
+        return apply
 
     @property
     def adjoint(self) -> "ProductBasis":

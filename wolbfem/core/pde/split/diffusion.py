@@ -3,7 +3,7 @@
 import copy
 import functools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -49,20 +49,28 @@ class Propagator:
 
     def __call__(self, y: Array) -> None:
         for _ in range(self.repeats):
-            self.basis.apply(self.weights, y.reshape(-1))
+            self._series(y)
             if self.offset is not None:
                 y += self.offset
 
     def tangent(self, change: Array) -> None:
         for _ in range(self.repeats):
-            self.basis.apply(self.weights, change.reshape(-1))
+            self._series(change)
 
     def adjoint(self, q: Array) -> None:
         for _ in range(self.repeats):
-            self.basis.adjoint.apply(self.weights, q.reshape(-1))
+            self._adjoint_series(q)
 
     def once(self) -> "Propagator":
         return self if self.repeats == 1 else replace(self, repeats=1)
+
+    @functools.cached_property
+    def _series(self) -> Callable[[Array], None]:
+        return self.basis.series(self.weights)
+
+    @functools.cached_property
+    def _adjoint_series(self) -> Callable[[Array], None]:
+        return self.basis.adjoint.series(self.weights)
 
 
 class Diffusion:

@@ -233,19 +233,20 @@ void advance(const Arguments *arguments, const Substeps *substeps, const real *y
 }
 
 INLINE void linearize_some(const int blocks, long at, long left, const Points *points, const Substeps *substeps,
-                           real *y, real *after) {
+                           real *y, real *after, real *by_density) {
     Jet end[BLOCKS];
     integrate(1, blocks, points, substeps, y, 0, at, left, end);
     EACH(b, blocks) {
         store(after + at + b * WIDTH, end[b].value[0], left - b * WIDTH);
         store(y + at + b * WIDTH, end[b].first[0][0], left - b * WIDTH);
+        if (INSTANT) store(by_density + at + b * WIDTH, end[b].first[0][V - 1], left - b * WIDTH);
     }
 }
 
-/* Advances, and replaces `y` by the derivative of `after`. */
-void linearize(const Arguments *arguments, const Substeps *substeps, real *y, real *after) {
-#if V == 1
-    OVER_POINTS(linearize_some, points, substeps, y, after);
+/* Advances, and replaces `y` by the derivative of `after`. An instant impulse also gives that by its density. */
+void linearize(const Arguments *arguments, const Substeps *substeps, real *y, real *after, real *by_density) {
+#if N == 1 && V == 1 + INSTANT
+    OVER_POINTS(linearize_some, points, substeps, y, after, by_density);
 #endif
 }
 

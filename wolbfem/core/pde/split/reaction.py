@@ -47,7 +47,8 @@ class Reaction:
     def __init__(
         self, comm: Comm, system: System, name: str, values: Mapping[str, Array], state: Array, by: Sequence[str] = ()
     ) -> None:
-        symbols, self._comm = system.program(name).symbols, comm
+        self._comm = comm
+        self.symbols = symbols = system.program(name).symbols
         self.inputs = (*([IMPULSE] if name != "rates step" else []), *(s for s in system.controls if s in symbols))
         self.variables = (*self.inputs, *(symbol for symbol in by if symbol in symbols))
         moving = (*system.states, *STEP_SYMBOLS, *self.inputs)
@@ -61,6 +62,7 @@ class Reaction:
 
         line = CACHE_LINE // state.itemsize
         self._step_values = np.zeros((len(STEP_SYMBOLS), line), state.dtype)
+        self._bound_values: Array | None = None
         arrays = dict(zip(STEP_SYMBOLS, self._step_values, strict=True)) | dict.fromkeys(self.inputs, state[0])
         for symbol in set(names) - arrays.keys():
             shape = state.shape[1:] if values[symbol].ndim > 1 else line
@@ -76,7 +78,8 @@ class Reaction:
 
     def bind(self, step_values: Array, inputs: Inputs) -> "Reaction":
         """Set the `STEP_SYMBOLS`, which come as a column, and point at the inputs, which the caller must keep."""
-        self._step_values[:] = step_values
+        if step_values is not self._bound_values:
+            self._step_values[:] = self._bound_values = step_values
         for number, name in enumerate(self.inputs):
             self._pointers[number] = address(inputs[name]) or 0
         return self
@@ -84,9 +87,9 @@ class Reaction:
     def advance(self, substeps: Substeps, y: Array, after: Array) -> None:
         self._first_order.advance(self._arguments, substeps, address(y), address(after))
 
-    def linearize(self, substeps: Substeps, y: Array, after: Array) -> None:
-        """For one state and no other input: advance, and replace `y` by the derivative of `after`."""
-        self._first_order.linearize(self._arguments, substeps, address(y), address(after))
+    def linearize(self, substeps: Substeps, y: Array, after: Array, by_density: Array | None) -> None:
+        """Advance one state, and replace `y` by the derivative of `after`. The only input may be an instant impulse."""
+        self._first_order.linearize(self._arguments, substeps, address(y), address(after), address(by_density))
 
     def adjoint(self, substeps: Substeps, y: Array, q: Array, by_variables: Inputs) -> None:
         derivatives = _point_at(self._by_variable, by_variables, self.variables)
@@ -165,7 +168,7 @@ def _kernel(
     system: System, name: str, parameters: tuple[str, ...], header: str, inputs: tuple[str, ...], order: int
 ) -> Any:
     kernel = load_kernel(header + _source(system, name, parameters, inputs, order))
-    arrays = {"advance": 2, "linearize": 2, "adjoint": 3} if order == 1 else {"tangent": 3, "second_adjoint": 4}
+    arrays = {"advance": 2, "linearize": 3, "adjoint": 3} if order == 1 else {"tangent": 3, "second_adjoint": 4}
     for function, count in arrays.items():
         getattr(kernel, function).argtypes = [c_void_p, ctypes.POINTER(Substeps), *[c_void_p] * count]
     return kernel

@@ -27,9 +27,9 @@ class Storage(NamedTuple):
     irregular: tuple[np.ndarray, ...]  # the arrays of the type Irregular
 
 
-def for_one_run(matrix: Any) -> Storage:
+def for_one_run(matrix: Any, sent: Indices) -> Storage:
     rows = scipy.sparse.csr_array(matrix).sorted_indices()
-    length, distances = _chunks(rows, _LEAST_CHUNK)
+    length, distances = _chunks(rows, sent, _LEAST_CHUNK)
     has_same_offsets, is_equal = _like_previous_row(rows, length)
     even = _ranges(is_equal, np.ones_like(is_equal))
     uneven = _ranges(has_same_offsets, _outside(even, len(is_equal)))
@@ -41,9 +41,9 @@ def for_one_run(matrix: Any) -> Storage:
     return Storage(tables, values, _padded_groups(rows, members))
 
 
-def for_many_runs(matrix: Any, dtype: np.dtype, lanes: int) -> Storage:
+def for_many_runs(matrix: Any, sent: Indices, dtype: np.dtype, lanes: int) -> Storage:
     rows = scipy.sparse.csr_array(matrix).sorted_indices()
-    length, distances = _chunks(rows, _LEAST_CHUNK // lanes)
+    length, distances = _chunks(rows, sent, _LEAST_CHUNK // lanes)
     _, is_equal = _like_previous_row(rows, length)
     even = _ranges(is_equal, np.ones_like(is_equal))
     stencils, offsets, values = _stencils(rows, even, even[:0])
@@ -54,9 +54,9 @@ def for_many_runs(matrix: Any, dtype: np.dtype, lanes: int) -> Storage:
     return Storage(_as_ints(chunks, np.argsort(distances), stencils, offsets, gaps), values.astype(dtype), irregular)
 
 
-def for_unlike_runs(pattern: Any, values: Array, dtype: np.dtype) -> Storage:
+def for_unlike_runs(pattern: Any, sent: Indices, values: Array, dtype: np.dtype) -> Storage:
     """Store matrices whose `values` have a row for each entry of the `pattern` and a column for each lane."""
-    length, distances = _chunks(pattern, _LEAST_CHUNK // values.shape[1])
+    length, distances = _chunks(pattern, sent, _LEAST_CHUNK // values.shape[1])
     rows, none = np.arange(pattern.shape[0]), np.empty(0, np.int64)
     chunks, lines = _chunk_table(len(rows), length, distances, none, rows, none), aligned(values.size, dtype)
     lines[:] = values.ravel()
@@ -64,13 +64,16 @@ def for_unlike_runs(pattern: Any, values: Array, dtype: np.dtype) -> Storage:
     return Storage(_as_ints(chunks, np.argsort(distances), none, none, none), np.empty(0, dtype), irregular)
 
 
-def _chunks(rows: Any, least: int) -> tuple[int, Indices]:
-    """The rows in a chunk; and each chunk's distance from those that refer to ghosts."""
+def _chunks(rows: Any, sent: Indices, least: int) -> tuple[int, Indices]:
+    """Give the rows in a chunk, and each chunk's distance from the border: the rows that are sent, or need ghosts."""
     count, entries = rows.shape[0], rows.tocoo()
     is_ghost = entries.col >= count
     bandwidth = int(np.abs(entries.col - entries.row).max(initial=least, where=~is_ghost))
     length = GROUP * math.ceil(bandwidth / GROUP)
-    numbers, touching = np.arange(math.ceil(count / length)), np.unique(entries.row[is_ghost] // length)
+    numbers, touching = (
+        np.arange(math.ceil(count / length)),
+        np.unique(np.append(entries.row[is_ghost], sent) // length),
+    )
     return length, np.abs(numbers[:, None] - touching).min(axis=1, initial=_FAR)
 
 

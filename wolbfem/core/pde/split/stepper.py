@@ -86,9 +86,10 @@ class SplitStepper(Stepper):
         self._reactions = {name: Reaction(self.comm, system, name, values, state, by) for name in names}
         self._propagators = functools.cache(self._make_propagators)
         self._substeps = functools.cache(lambda fractions: Substeps(np.array(fractions)))
+        self._column = functools.cache(lambda numbers: np.array(numbers)[:, None])  # so that few need binding anew
         self._bound = [self._bind(stage) for stage in self._stages]
         if system.size == 1 and not by:
-            self.linearizable = frozenset(n for n, bound in enumerate(self._bound) if not bound.reaction.inputs)
+            self.linearizable = frozenset(filter(self._is_linearizable, range(len(self._bound))))
 
     def advance(self, stage: int, y: Array, inputs: Inputs, after: Array) -> None:
         bound = self._bound[stage]
@@ -96,14 +97,16 @@ class SplitStepper(Stepper):
         for state, propagator in bound.propagators:
             propagator(after[state])
 
-    def linearize(self, stage: int, y: Array, after: Array) -> None:
+    def linearize(self, stage: int, y: Array, inputs: Inputs, after: Array, by_density: Array | None) -> None:
         bound = self._bound[stage]
-        bound.reaction.bind(bound.step_values, {}).linearize(bound.substeps, y, after)
+        bound.reaction.bind(bound.step_values, inputs).linearize(bound.substeps, y, after, by_density)
         for state, propagator in bound.propagators:
             propagator(after[state])
 
-    def linear_adjoint(self, stage: int, derivative: Array, q: Array) -> None:
+    def linear_adjoint(self, stage: int, derivative: Array, q: Array, by_density: Array | None) -> None:
         _propagate_back(self._bound[stage].propagators, q)
+        if by_density is not None:
+            by_density *= q[0]
         q *= derivative
 
     def tangent(self, stage: int, pair: Array, inputs: Inputs, changes: Inputs, after: Array) -> None:
@@ -142,11 +145,19 @@ class SplitStepper(Stepper):
     def assembled(self, name: str) -> tuple[AssembledIntegral | None, bool]:
         return self._assembled(name), False
 
+    def _is_linearizable(self, stage: int) -> bool:
+        """Tell whether a stage has no input, or only the density of one planned impulse that is instant."""
+        step, inputs = self.stage_steps[stage], self._bound[stage].reaction.inputs
+        is_one_planned = len(step.impulses) == 1 and step.impulses[0] < len(self.schedule.timing.dates)
+        return not inputs or (len(inputs) == 1 and step.is_instant and is_one_planned)
+
     def _bind(self, stage: Stage) -> _BoundStage:
-        values = step_values(stage.pointwise, self.runs[0].modulation)
-        column = np.array([[values[name]] for name in STEP_SYMBOLS])
+        values, reaction = (
+            step_values(stage.pointwise, self.runs[0].modulation),
+            self._reactions[_flow_name(stage.pointwise)],
+        )
+        column = self._column(tuple(values[name] if name in reaction.symbols else 0.0 for name in STEP_SYMBOLS))
         propagators = self._propagators_over(stage.diffusion) if stage.diffusion else []
-        reaction = self._reactions[_flow_name(stage.pointwise)]
         return _BoundStage(reaction, self._substeps(stage.fractions), column, propagators)
 
     def _propagators_over(self, step: Step, derivative: int = 0) -> Propagators:
