@@ -92,7 +92,7 @@ class Sampler:
     def sample(self, gaussians: Sequence[Gaussian], saved: Chains | None = None) -> Samples:
         """Give the samples. With chains that were `saved`, they are the same as if there had been no break."""
         options, random = self.options, np.random.default_rng(self.seed)
-        if self.is_late():
+        if self.is_late() and not saved:
             return _uncorrected(gaussians, 0, 0.0, options.samples, random)
         weighted = self._weighted(gaussians, random)
         points, evaluations, efficiency = weighted.points, len(weighted.points), weighted.first_efficiency
