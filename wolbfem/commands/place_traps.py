@@ -13,11 +13,14 @@ from wolbfem.commands.places import table_points, town_longitude
 from wolbfem.commands.plan_maps import plan_maps
 from wolbfem.commands.record import recorded
 from wolbfem.commands.running import Folder, Output, run_command
-from wolbfem.planning.monte_carlo import Sample, sample_outcomes
+from wolbfem.planning.monte_carlo import Sample, Watch, sample_outcomes
+from wolbfem.planning.outlook import HALF
 from wolbfem.planning.trap_design import TrapDesign, Trapping, design_traps, split_draws
 from wolbfem.problem.accuracy import accurate_resolution, densest, settle_on
+from wolbfem.problem.discretization import Discretization
 from wolbfem.problem.mesh_fields import MeshFields
 from wolbfem.results.result import Result
+from wolbfem.results.shared_maps import SharedMaps
 from wolbfem.results.stored import Tables, read_summary
 from wolbfem.scenario.scenario import Scenario
 from wolbfem.support.arrays import Array
@@ -29,6 +32,7 @@ from wolbfem.wolbachia.model import Model
 from wolbfem.wolbachia.traps.noise import noise_unknowns
 
 _GROUND_PLACES = 6000  # at which the ground is sampled
+_MAPPED_DRAWS = 64  # enough for a picture
 # The draws that choose are this, divided by the work of one run, as a power of 2 between these two.
 _AFFORDABLE_WORK, _FEWEST_DRAWS, _MOST_DRAWS = 1e9, 256, 1024
 
@@ -96,12 +100,11 @@ def _run(inputs: Inputs, clock: Clock) -> Result:
     settle_on(hierarchy, discretization, inputs.notes)
     discretization = replace(discretization, timing=replace(discretization.timing, observed_times=dates))
     fields, plan = discretization.fields, discretization.given_plan()
-    release = discretization.release_of(plan)
-    inputs.notes.add(*model_notes(inputs, fields, release))
-    is_single, times = discretization.suits_single_precision(plan), sorted({*dates, discretization.timing.horizon})
+    inputs.notes.add(*model_notes(inputs, fields, discretization.release_of(plan)))
+    is_single = discretization.suits_single_precision(plan)
 
     def sample(draws: Array, points: Array) -> Sample:
-        return sample_outcomes(hierarchy, discretization, None, [plan], draws, times, is_single, True, points)[0]
+        return sample_outcomes(hierarchy, discretization, None, [plan], draws, (), is_single, points=points)[0]
 
     ground, (kept_names, kept) = _ground(inputs, fields), _kept_traps(inputs, fields, dates[0])
     kept = kept * ground.any(axis=0)  # a height above a flat domain is no distance
@@ -125,10 +128,7 @@ def _run(inputs: Inputs, clock: Clock) -> Result:
         "judging_draws": len(draws) - choosing,
         "noise": dict(trapping.noise),
     }
-    assert whole.detail
-    states, release_dates = {"infected": whole.detail.mean_maps[:-1]}, np.array(discretization.timing.dates)
-    maps = plan_maps(inputs, fields, release_dates, release, np.array(times), states, None, {})
-    tables = _tables(inputs, design, kept_names, kept)
+    tables, maps = _tables(inputs, design, kept_names, kept), _maps(inputs, discretization, draws[:_MAPPED_DRAWS])
     return recorded(inputs, fields, "place-traps", clock, {"design": facts}, tables, maps)
 
 
@@ -207,6 +207,16 @@ def _ground(inputs: Inputs, fields: MeshFields) -> Array:
         )
 
     return from_root(inputs.comm, sampled)
+
+
+def _maps(inputs: Inputs, discretization: Discretization, draws: Array) -> SharedMaps:
+    """Map the mean infected share of some draws, on the traps' dates and at the horizon. Collective."""
+    timing, plan = discretization.timing, discretization.given_plan()
+    times, watch = sorted({*timing.observed_times, timing.horizon}), Watch(today=0.0, target=HALF)
+    detail = sample_outcomes(inputs.hierarchy, discretization, None, [plan], draws, times, watch=watch)[0].detail
+    assert detail
+    release, states = discretization.release_of(plan), {"infected": detail.mean_maps[:-1]}
+    return plan_maps(inputs, discretization.fields, np.array(timing.dates), release, np.array(times), states, None, {})
 
 
 def _tables(inputs: Inputs, design: TrapDesign, kept_names: list[str], kept: Array) -> Tables:
