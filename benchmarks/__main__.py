@@ -13,6 +13,7 @@ PARTS = {
     "heat_control": None,
     "nlp_peers": None,
     "costs": None,
+    "unstructured": None,
     "scaling": None,
     "bandwidth": None,
     "seeds": None,

@@ -1,32 +1,32 @@
 """More ranks and larger domains, each measured in a job of its own."""
 
+import functools
 import resource
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import wolbfem
-from benchmarks.common import Row, hump, in_new_job, seconds
-from wolbfem.support.parallel import WORLD, total
+from benchmarks.common import Row, hump, in_new_job, seconds, seconds_of_each
+from wolbfem.support.parallel import SELF, WORLD, Comm, total
 from wolbfem.support.petsc import PETSc
 
 _MESH_SIZES, _STEPS = {2: 0.5, 3: 0.8}, 40  # about the defaults
 
 
-def measure(dimension: int, cells: int, method: str = "auto", repeats: int = 7) -> dict[str, Any]:
-    """One objective and gradient on a square or cube with so many cells along a side."""
-    PETSc.Log.begin()
-    size = _MESH_SIZES[dimension]
-    scenario = wolbfem.Scenario(
-        domain={
-            "shape": "rectangle" if dimension == 2 else "box",
-            "size": [cells * size] * dimension,
-            "mesh_size": size,
-        },
+def _scenario(cells: list[int], method: str) -> wolbfem.Scenario:
+    size, shape = _MESH_SIZES[len(cells)], "rectangle" if len(cells) == 2 else "box"
+    return wolbfem.Scenario(
+        domain={"shape": shape, "size": [count * size for count in cells], "mesh_size": size},
         release={"max_density": 0.08},
         time={"horizon": 40, "step": 40 / _STEPS},
         solver={"diffusion": method},
     )
-    problem = wolbfem.Problem(scenario)
+
+
+def measure(dimension: int, cells: int, method: str = "auto", repeats: int = 7) -> dict[str, Any]:
+    """One objective and gradient on a square or cube with so many cells along a side."""
+    PETSc.Log.begin()
+    problem = wolbfem.Problem(_scenario([cells] * dimension, method))
     plan = hump(dimension, problem.x % 30)
     time, event = seconds(lambda: problem.gradient(plan), repeats), PETSc.Log.Event("gradient")
     earlier = _reductions()
@@ -61,6 +61,23 @@ def _two_ranks(dimension: int, cells: int, methods: tuple[str, ...]) -> Iterator
         yield f"for each step, {work}, {method}", counts, f"{length / messages:,.0f} bytes in a message"
 
 
+def side_by_side() -> dict[str, Any]:
+    """Time a gradient on a cube of a million nodes on two ranks, and on half of it for each rank alone, in turns."""
+
+    def gradient(cells: list[int], comm: Comm) -> Callable[[], object]:
+        problem = wolbfem.Problem(_scenario(cells, "auto"), comm=comm)
+        return functools.partial(problem.gradient, hump(3, problem.x % 30))
+
+    shared, apart = seconds_of_each([gradient([99, 99, 99], WORLD), gradient([99, 99, 49], SELF)], 15)
+    return {"shared": shared, "apart": apart}
+
+
+def _against_separate_runs() -> Row:
+    shared, apart = in_new_job(side_by_side, 2).values()
+    work = "speed of 1,000,000 nodes in 3D on 2 ranks, against two separate runs of half the size"
+    return work, f"{apart / shared:.0%}", f"{shared:.2f} s against {apart:.2f} s"
+
+
 def _ten_times(dimension: int, small: int, large: int) -> Iterator[Row]:
     a, b = (in_new_job(measure, 1, dimension, cells) for cells in (small, large))
     more = b["nodes"] / a["nodes"]
@@ -73,5 +90,6 @@ def rows() -> Iterator[Row]:
     yield from _two_ranks(2, 511, ("chebyshev", "implicit"))
     yield from _two_ranks(3, 63, ("chebyshev", "implicit"))
     yield from _two_ranks(3, 99, ("chebyshev",))
+    yield _against_separate_runs()
     yield from _ten_times(2, 315, 999)
     yield from _ten_times(3, 45, 99)

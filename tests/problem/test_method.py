@@ -91,6 +91,21 @@ def test_a_split_scheme_that_is_asked_for_is_refused_or_noted():
     assert "asks for it" in summary["scheme_reason"] and "loses its order" in " ".join(summary["notes"])
 
 
+@pytest.mark.parametrize("scheme", ["split", "weak"])
+def test_a_plain_pde_is_told_its_peclet_number(scheme):
+    class Carried(Heat):
+        parameters = {"wind": 0.0}
+
+        def form(self, y, v, c):
+            return (y[0].dx(0) * v[0].dx(0) / 100 + (c.wind * y[0].dx(0) - 1) * v[0]) * ufl.dx
+
+    def notes(wind):
+        given = changed(PLAIN, model__wind=wind, solver__scheme=scheme)
+        return " ".join(wolbfem.simulate(given, model=Carried()).summary["notes"])
+
+    assert "Péclet" not in notes(0.3) and "Péclet number reaches 2," in notes(0.8)
+
+
 def test_an_uncertain_wind_on_aggregates_and_strips_is_near_that_on_the_mesh(tmp_path):
     wolbfem.mesh(scenario(2, 24, domain__mesh_size=0.5), output=tmp_path)
     given = on_file(tmp_path / "mesh.xdmf", release__budget=5, uncertainty={"wind": [0.1, 0.3]})

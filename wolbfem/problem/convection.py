@@ -6,6 +6,7 @@ import numpy as np
 
 from wolbfem.core.pde.equation import step_values
 from wolbfem.core.pde.schedule import Step
+from wolbfem.core.pde.split.scheme import SplitScheme
 from wolbfem.problem.coefficients import Coefficients
 from wolbfem.problem.discretization import Discretization
 from wolbfem.support.arrays import Array
@@ -20,17 +21,22 @@ _MOST_TRAVEL = 1.0  # in one step, in front lengths: past this a front is carrie
 
 def convection_notes(discretization: Discretization, degree: int) -> list[str]:
     """Give notes if the cells or the steps are too long for the convection. Collective."""
-    system, nodes = discretization.system, discretization.fields.nodes
-    if not (isinstance(system, ModelSystem) and system.has_form_operator):
+    system, fields, step = discretization.system, discretization.fields, discretization.time_steps.step
+    if not system.has_form_operator:
         return []
-    spacing = nodes.mass ** (1 / nodes.dimension) / degree
-    mobility = np.array([each or 1.0 for each in system.model.mobility or [1]])[:, None]
+    spacing = fields.nodes.mass ** (1 / fields.nodes.dimension) / degree
     peclet = travel = 0.0
-    for run in discretization.fields.sets:
-        speeds = _speeds(discretization, run)
-        diffusion = mobility * run.values["diffusion"]
-        peclet = max(peclet, largest(nodes.comm, speeds * spacing / (2 * diffusion)))
-        travel = max(travel, largest(nodes.comm, speeds) * discretization.time_steps.step / run.front_length)
+    for run in fields.sets:
+        if isinstance(system, ModelSystem):
+            mobility = np.array([each or 1.0 for each in system.model.mobility or [1]])[:, None]
+            speeds = _speeds(discretization, run)
+            peclet = max(peclet, largest(fields.comm, speeds * spacing / (2 * mobility * run.values["diffusion"])))
+            travel = max(travel, largest(fields.comm, speeds) * step / run.front_length)
+        elif not system.obstacle_to_splitting:  # a plain PDE names no D, so that is read from its operator
+            scheme = discretization.scheme
+            if not isinstance(scheme, SplitScheme):
+                scheme = SplitScheme(fields.comm, step, "auto", {}, 0.0, fields.forms(1))
+            peclet = max(peclet, largest(fields.comm, scheme.inverse_layer_width(system, run) * spacing / 2))
     notes = []
     if peclet > _MOST_PECLET:
         notes.append(

@@ -24,7 +24,7 @@ class Halo:
             self._vector = PETSc.Vec().createGhost(ghosts.astype(PETSc.IntType), (owned, None), comm=comm)
 
     def extend(self, owned: Array) -> Array:
-        """The values at this rank's nodes, then at the halo's. Collective."""
+        """Give the values at this rank's nodes, then at the halo's. Collective."""
         if self._vector is None:
             return owned
         self._vector.array[:] = owned
@@ -69,7 +69,7 @@ class Laplacian:
         return Edges(entries.row[between], entries.col[between], -entries.data[between])
 
     def with_edges(self, edges: Edges) -> "Laplacian":
-        """The operator with these conductances. Its rows sum to zero, so it conserves what it diffuses."""
+        """Give the operator with these conductances. Its rows sum to zero, so it conserves what it diffuses."""
         between = scipy.sparse.csr_array((edges.conductance, (edges.node, edges.neighbour)), shape=self.stiffness.shape)
         stiffness = scipy.sparse.csr_array(self._diagonal(between.sum(axis=1)) - between)
         return replace(self, stiffness=stiffness)
@@ -81,7 +81,7 @@ class Laplacian:
         return replace(self.with_edges(Edges(node, neighbour, conductance)), mass=self.mass * weight**2)
 
     def divided(self, comm: Comm, own: slice) -> "Laplacian":
-        """Of an operator that each rank of `comm` holds whole: the rows `own`, which follow those of lower ranks."""
+        """Give the rows `own` of an operator that each rank of `comm` holds whole. They follow those of lower ranks."""
         part = replace(self, comm=comm, ids=self.ids[own], mass=self.mass[own])
         return part.with_global_rows(self.stiffness[own])
 
@@ -152,7 +152,7 @@ def scaled_rows(factors: Array, rows: Any) -> Any:
 
 
 def reordered_rows(comm: Comm, assembled: Any, order: Indices) -> tuple[Any, Halo]:
-    """This rank's rows of a DOLFINx matrix, with its nodes in `order`; and the halo that they need. Collective."""
+    """Give this rank's rows of a DOLFINx matrix, with its nodes in `order`, and their halo. Collective."""
     owned, numbering = len(order), assembled.index_map(1)
     end = assembled.indptr[owned]
     csr = (assembled.data[:end], assembled.indices[:end], assembled.indptr[: owned + 1])
@@ -173,7 +173,7 @@ def reordered_rows(comm: Comm, assembled: Any, order: Indices) -> tuple[Any, Hal
 
 
 def _drop_rounding_errors(rows: Any, largest_in_row: Array, largest_in_column: Array) -> None:
-    """Alike on both sides of the diagonal: PETSc's orderings crash on a pattern that is not symmetric."""
+    """Drop them alike on both sides of the diagonal, since PETSc's orderings crash on a pattern that is not symmetric."""
     scale = np.minimum(np.repeat(largest_in_row, np.diff(rows.indptr)), largest_in_column[rows.indices])
     rows.data[np.abs(rows.data) < _ROUNDING * scale] = 0
     rows.eliminate_zeros()

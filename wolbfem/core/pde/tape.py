@@ -36,11 +36,11 @@ class Tape:
         return reversed(slots)
 
     def holds(self, state: Array, stages: int) -> bool:
-        """Whether a sweep keeps every state, and recomputes none. Collective."""
+        """Tell whether a sweep keeps every state, and recomputes none. Collective."""
         return self.memory_limit / largest(self._comm, _stride(state)) >= stages + 1
 
     def _slots(self, state: Array, stages: int) -> list[Array]:
-        """As many on every rank, since advancing is collective."""
+        """Give room for states. Every rank gets as many, since advancing is collective."""
         stride = _stride(state)
         size = largest(self._comm, stride)
         count = int(min(self.memory_limit / size, stages + 1))
@@ -54,7 +54,7 @@ class Tape:
 
 
 def _stride(state: Array) -> int:
-    """Its bytes, and enough more for the next to begin on a cache line."""
+    """Give a state's bytes, and enough more for the next to begin on a cache line."""
     return CACHE_LINE * math.ceil(state.nbytes / CACHE_LINE)
 
 

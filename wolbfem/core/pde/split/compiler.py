@@ -23,17 +23,17 @@ def source_of(name: str) -> str:
 
 
 def vector_header(dtype: DTypeLike) -> str:
-    """What a kernel begins with: the types `real` and `vector`."""
+    """Give the text that a kernel begins with, which defines the types `real` and `vector`."""
     return f"typedef {'float' if np.dtype(dtype) == np.float32 else 'double'} real;\n" + source_of("vectors.h")
 
 
 def address(array: np.ndarray | None) -> int | None:
-    """Of a C-contiguous array. Several times faster than `array.ctypes.data`, which shows on small meshes."""
+    """Give the address of a C-contiguous array, several times faster than `array.ctypes.data` does."""
     return None if array is None or not array.size else ctypes.addressof(ctypes.c_char.from_buffer(array))
 
 
 def load_kernel(source: str) -> ctypes.CDLL:
-    """Not collective. The variables CC and WOLBFEM_CFLAGS are read at each call."""
+    """Compile and load C code, by the variables CC and WOLBFEM_CFLAGS as they are now. Not collective."""
     return _load(source, compiler_command(), processor_flags())
 
 
@@ -45,7 +45,7 @@ def _load(source: str, compiler: tuple[str, ...], targets: tuple[tuple[str, ...]
 
 
 def _compile(source: str, commands: list[tuple[str, ...]], folder: Path) -> Path:
-    """By the first of the commands that works."""
+    """Compile by the first of the commands that works."""
     library = folder / "kernel.so"
     for command in commands:
         arguments = [*command, "-x", "c", "-", "-o", str(library), "-lm"]

@@ -61,6 +61,12 @@ class FormOperator:
         row_sums = skew(np.ones_like(x[0]))
         return np.array([skew(axis) - axis * row_sums for axis in x])
 
+    def diffusivities(self, x: Array) -> Array:
+        """Give D at the nodes `x`, as a mean over the directions, from Σⱼ Lᵢⱼ |xⱼ − xᵢ|² = −2 trace D. Collective."""
+        apply, row_sums = self.symmetric.apply, self.symmetric.apply(np.ones_like(x[0]))
+        moments = sum(apply(axis**2) - 2 * axis * apply(axis) + axis**2 * row_sums for axis in x)
+        return np.asarray(-moments / (2 * self.symmetric.dimension))
+
 
 class Assembler:
     """Assembles the `LinearTerms` of each state for any run, from forms that are compiled once. Collective."""

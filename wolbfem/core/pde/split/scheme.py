@@ -25,7 +25,7 @@ from wolbfem.core.pde.symbols import MOVING_SYMBOLS
 from wolbfem.core.pde.system import System
 from wolbfem.core.pde.tape import Tape
 from wolbfem.core.pde.terms import states_tested
-from wolbfem.support.arrays import CACHE_LINE, Array
+from wolbfem.support.arrays import CACHE_LINE, TINY, Array
 from wolbfem.support.errors import InputError
 from wolbfem.support.parallel import Comm, largest
 
@@ -137,6 +137,15 @@ class SplitScheme:
         for state, each in self._diffusions(system, run).items():
             speeds[state] = np.linalg.norm(each.form.velocities(x), axis=0)
         return speeds
+
+    def inverse_layer_width(self, system: System, run: Run) -> Array:
+        """Give |b|/D at each node, for the state that has the most."""
+        assert self._forms
+        x, ratios = self._forms.domain.x, np.zeros(len(run.laplacian.mass))
+        for each in self._diffusions(system, run).values():
+            speed, diffusion = np.linalg.norm(each.form.velocities(x), axis=0), each.form.diffusivities(x)
+            ratios = np.maximum(ratios, speed / np.maximum(diffusion, TINY**0.5))
+        return ratios
 
     def _single_operators(self, system: System, run: Run, task: Task) -> list[StateOperator]:
         operators = []

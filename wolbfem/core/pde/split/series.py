@@ -30,7 +30,7 @@ class Variable(Hashable, Protocol):
 
     @property
     def slopes(self) -> tuple[float, float]:
-        """The first and second derivative of λ(x) at x = 1."""
+        """Give the first and the second derivative of λ(x) at x = 1."""
         ...
 
 
@@ -79,7 +79,7 @@ def weights_for(
     tolerance: float | None,
     derivative: int = 0,
 ) -> Array:
-    """The weights of the series for exp(−time·factor·λ), or for its derivative by the time: a column for each factor.
+    """Give the series for exp(−time·factor·λ), or for its derivative by the time, with a column for each factor.
 
     The `tolerance` is for the neglected terms; matching at λ = 0 makes the error up to ten times that. None is for a
     smooth state and a `Linear` variable, and takes fewer terms.
@@ -111,12 +111,12 @@ def weights_for(
 
 
 def smooth_degree(fastest_decay: Array | float) -> Indices:
-    """From τ·λ_max."""
+    """Give the degree that a smooth state needs, from τ·λ_max."""
     return np.asarray(np.maximum(_LEAST_DEGREE, np.ceil(np.sqrt(_SQUARED_DEGREE * fastest_decay))), np.int64)
 
 
 def _series(variable: Variable, times: Array, derivative: int, terms: int) -> Array:
-    """Of (−λ)^derivative exp(−time·λ), with a column for each time."""
+    """Give the whole series of (−λ)^derivative exp(−time·λ), with a column for each time."""
     angles = np.pi * (np.arange(2 * terms) + 0.5) / terms
     eigenvalues = variable.eigenvalue(np.cos(angles))[:, None]
     samples = (-eigenvalues) ** derivative * np.exp(-eigenvalues * times)
@@ -127,7 +127,7 @@ def _series(variable: Variable, times: Array, derivative: int, terms: int) -> Ar
 
 
 def _degrees(variable: Variable, times: Array, tolerance: float) -> Indices:
-    """For each time, the least degree whose neglected terms sum to less than the tolerance."""
+    """Give for each time the least degree whose neglected terms sum to less than the tolerance."""
     terms = _LEAST_TERMS + int(_TERMS_PER_WIDTH * np.sqrt(-times.max() * variable.slopes[0]))
     neglected = np.cumsum(np.abs(_series(variable, times, 0, terms))[::-1], axis=0)[::-1]
     return np.maximum(_LEAST_DEGREE, np.count_nonzero(neglected > tolerance, axis=0) - 1)
@@ -135,7 +135,7 @@ def _degrees(variable: Variable, times: Array, tolerance: float) -> Indices:
 
 @functools.cache
 def _fit(degree: int, is_smooth: bool) -> tuple[Array, Array]:
-    """The maps to the weights: from a function's whole series, and from its value and two derivatives at x = 1."""
+    """Give the maps to the weights from a function's whole series, and from its value and two derivatives at 1."""
     k = np.arange(degree + 1.0)
     at_one = np.array([k**0, k**2, k**2 * (k**2 - 1) / 3])
     norms = np.linalg.norm(at_one, axis=1)

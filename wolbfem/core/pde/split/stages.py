@@ -26,7 +26,7 @@ class Stage:
 
 
 def split_stages(schedule: Schedule, frames: Collection[int]) -> tuple[list[Stage], dict[int, int]]:
-    """The stages up to the last of the frames, and for each frame the number of stages before it.
+    """Give the stages up to the last of the frames, and for each frame the number of stages before it.
 
     Where no frame is wanted, the half steps of reaction on either side of a step's end are taken as one.
     """
@@ -56,7 +56,7 @@ def _continues(step: Step, following: Step) -> bool:
 
 
 def _layer(stiffness: float) -> Array:
-    """Substeps that grow geometrically from the fast time scale, so that their number grows only as its logarithm."""
+    """Give substeps that grow geometrically from the fast time scale, so that only a few are needed."""
     count = math.ceil(math.log1p(stiffness / _FIRST_LAYER_STEP * (_LAYER_GROWTH - 1)) / math.log(_LAYER_GROWTH))
     sizes = _LAYER_GROWTH ** np.arange(max(count, 1))
     return np.asarray(sizes / sizes.sum())
