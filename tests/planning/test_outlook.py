@@ -58,8 +58,8 @@ def test_sampling_errors_bound_the_scatter_between_seeds():
             statistics(Sample((1 - shares) ** 2, shares[:, None], np.zeros(1), shares[:, None]), parts, 0.7)
         )
     for key in ("mean_objective", "worst_fifth_objective", "mean_infected", "chance"):
-        stated = np.sqrt(np.mean([outlook[f"{key}_error"] ** 2 for outlook in outlooks]))
-        assert 0.9 < stated / np.std([outlook[key] for outlook in outlooks]) < 4
+        stated = np.sqrt(np.mean([getattr(outlook, f"{key}_error") ** 2 for outlook in outlooks]))
+        assert 0.9 < stated / np.std([getattr(outlook, key) for outlook in outlooks]) < 4
 
 
 def test_draws_in_which_the_infection_cannot_spread_are_outcomes():

@@ -1,11 +1,11 @@
 """What a result says of a PDE's own controls, constraints and adjoint, whether or not the model has a release too."""
 
 from collections.abc import Sequence
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from wolbfem.planning.optimization import ConstraintValue, Optimization
 from wolbfem.problem.discretization import Dates, Discretization
 from wolbfem.results.maps import ControlMap
 from wolbfem.support.arrays import Array
@@ -14,24 +14,37 @@ from wolbfem.support.parallel import largest
 _SLACK = 0.01  # of a control's size: a plan from another mesh may pass a bound or a budget by this much
 
 
-def costs_of(discretization: Discretization, plan: Array, set_names: Sequence[str]) -> dict[str, Any]:
-    """Give a plain PDE's J as a mean over the parameter sets, and with `set_names` each set's own."""
-    evaluator = discretization.evaluator(discretization.fields.sets, discretization.schedule())
-    values = evaluator.quantities(plan)[:, 0].tolist()
-    sets = [{"name": name, "objective": value} for name, value in zip(set_names, values, strict=False)]
-    return {"objective": float(np.mean(values))} | ({"sets": sets} if sets else {})
+@dataclass(frozen=True)
+class ControlTotal:
+    total: float
+    budget: float | None
+    multiplier: float | None = None  # of the budget, at an optimum
 
 
-def control_facts(discretization: Discretization, dates: Dates, plan: Array, known: dict[str, Any]) -> dict[str, Any]:
-    """Give the summary's `controls` and `constraints`, with all that an optimiser has made `known` of them."""
-    facts: dict[str, Any] = {}
+@dataclass(frozen=True)
+class ControlFacts:
+    controls: dict[str, ControlTotal] = field(default_factory=dict)
+    constraints: dict[str, ConstraintValue] = field(default_factory=dict)
+
+
+def control_facts(
+    discretization: Discretization, dates: Dates, plan: Array, found: Optimization | None = None
+) -> ControlFacts:
+    """Give each control's total, and each constraint's value unless the optimiser has `found` that. Collective."""
+    multipliers, facts = {}, ControlFacts()
+    if found and discretization.controls:
+        feasible = found.optimum.feasible
+        each = zip(feasible.controls, feasible.multipliers(found.optimum.point), strict=True)
+        multipliers = {control.name: of_budget for control, (_, of_budget) in each if np.isfinite(control.budget)}
     for control in discretization.controls:
-        budget = control.budget if np.isfinite(control.budget) else None
-        own = {"total": float(control.spent(plan[control.block]).sum()), "budget": budget}
-        facts.setdefault("controls", {})[control.name] = known.get("controls", {}).get(control.name, {}) | own
-    if (names := discretization.system.constraints) and "constraints" not in known:
+        total, budget = float(control.spent(plan[control.block]).sum()), control.budget
+        facts.controls[control.name] = ControlTotal(
+            total, budget if np.isfinite(budget) else None, multipliers.get(control.name)
+        )
+    if (names := discretization.system.constraints) and not (found and found.convergence.constraints):
         values = discretization.evaluator(discretization.fields.sets, discretization.schedule(dates)).constraints(plan)
-        facts["constraints"] = {n: {"value": v} for n, v in zip(names, values.tolist(), strict=True)}
+        for name, value in zip(names, values.tolist(), strict=True):
+            facts.constraints[name] = ConstraintValue(value, met=value <= 0)
     return facts
 
 

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 from wolbfem.commands.inputs import checked_settings, open_inputs, system_of
 from wolbfem.commands.optimize import optimum_result
+from wolbfem.commands.plan_summary import LeastStock
 from wolbfem.commands.running import Folder, Output, run_command
 from wolbfem.planning.least_budget import find_least_budget
 from wolbfem.results.result import Result
@@ -44,9 +45,8 @@ def least_budget(
         discretization = replace(
             least.optimization.optimum.discretization, system=own_system, timing=inputs.problem.timing
         )
-        facts = {"least_budget": least.budget, "target": share, "wanted_chance": chance}
-        facts |= {"would_be_enough": least.would_be_enough} if least.would_be_enough else {}
-        result = optimum_result(inputs, "budget", least.optimization, discretization, clock, facts)
+        stock = LeastStock(least.budget, share, chance, least.would_be_enough or None)
+        result = optimum_result(inputs, "budget", least.optimization, discretization, clock, stock)
         if least.chance_by_stock:
             result.tables["chance_by_stock"] = least.chance_by_stock
         return result

@@ -2,15 +2,15 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 
 from wolbfem.commands.inputs import Inputs
+from wolbfem.commands.plan_summary import PlanSummary
 from wolbfem.planning.baselines import Baseline, simple_baselines
 from wolbfem.planning.monte_carlo import Sample
 from wolbfem.planning.optimization import Optimization, best_lattices_on, nominal_optimum
-from wolbfem.planning.outlook import BAND, FreshDraws
+from wolbfem.planning.outlook import BAND, FreshDraws, Outlook
 from wolbfem.problem.discretization import Discretization
 from wolbfem.problem.hierarchy import MeshHierarchy
 from wolbfem.problem.mesh_fields import MeshFields
@@ -21,7 +21,6 @@ from wolbfem.support.log import stage
 from wolbfem.support.stopping import Clock
 
 _MOST_WORK_FOR_A_SEARCH = 3e6  # of one run in `simulate`: a search then takes about as long as the outlook
-_OF_A_SHARE = ("infected", "target", "chance")  # words in the keys of an outlook that a plain PDE lacks
 
 
 @dataclass(frozen=True)
@@ -76,19 +75,16 @@ def fresh_draws(inputs: Inputs, discretization: Discretization) -> FreshDraws | 
     return FreshDraws(inputs.hierarchy, discretization, settings.uncertainty.outlook_draws, settings.objective.target)
 
 
-def odds_of_cost(fresh: FreshDraws, plan: Array, own_draws: int) -> dict[str, Any]:
-    """Give the summary's `outlook` and `sensitivity` for a plain PDE, whose only outcome is J."""
+def add_odds_of_cost(summary: PlanSummary, fresh: FreshDraws, plan: Array, own_draws: int) -> None:
+    """Add the outlook and the sensitivity to the summary of a plain PDE, whose only outcome is J."""
     sample = fresh.sample(None, plan)
-    outlook = fresh.statistics(sample)
-    if own_draws:
-        outlook |= fresh.beside_own_draws(None, plan, own_draws, outlook)
-    outlook = {key: value for key, value in outlook.items() if not any(word in key for word in _OF_A_SHARE)}
+    summary.outlook = fresh.beside_own_draws(None, plan, own_draws, fresh.cost_statistics(sample))
     size = np.abs(sample.objectives).mean() or 1.0
-    return {"outlook": outlook, "sensitivity": fresh.sensitivity(None, plan, sample, lambda s: s.objectives / size)}
+    summary.sensitivity = fresh.sensitivity(None, plan, sample, lambda each: each.objectives / size)
 
 
 def add_odds(
-    summary: dict[str, Any],
+    summary: PlanSummary,
     tables: Tables,
     fresh: FreshDraws,
     dates: Sequence[float],
@@ -96,18 +92,15 @@ def add_odds(
     sample: Sample,
     alternatives: Alternatives,
 ) -> None:
-    """Adds the plan's odds to the summary and the tables, from its `sample` at the times of the table `spread`."""
-    outlook = summary["outlook"] = fresh.statistics(sample)
-    if alternatives.own_draws:
-        outlook |= fresh.beside_own_draws(dates, plan, alternatives.own_draws, outlook)
+    """Add the plan's odds to the summary and the tables, from its `sample` at the times of the table `spread`."""
+    outlook = fresh.beside_own_draws(dates, plan, alternatives.own_draws, fresh.statistics(sample))
     for row, shares in zip(tables["spread"], sample.spread.T, strict=False):
         row |= {name: float(np.quantile(shares, probability)) for name, probability in BAND.items()}
-    summary["sensitivity"] = fresh.sensitivity(dates, plan, sample)
-    if summary["sensitivity"]:
-        tables["sensitivity"] = summary["sensitivity"]
+    summary.sensitivity = fresh.sensitivity(dates, plan, sample)
 
     stage("Judging other plans on the same draws")
-    outlook["baselines"] = {}
+    baselines: dict[str, Outlook] = {}
     for their_dates in dict.fromkeys(baseline.dates for baseline in alternatives.baselines.values()):
         plans = {name: other.plan for name, other in alternatives.baselines.items() if other.dates == their_dates}
-        outlook["baselines"] |= fresh.rough_outlooks(their_dates, plans)
+        baselines |= fresh.rough_outlooks(their_dates, plans)
+    summary.outlook = replace(outlook, baselines=baselines)

@@ -1,19 +1,18 @@
 """The best release, and the best values of any other controls."""
 
-from typing import Any
-
 import numpy as np
 
-from wolbfem.commands.control_facts import costs_of
 from wolbfem.commands.given_plans import open_with_start
 from wolbfem.commands.inputs import Inputs, checked_settings
 from wolbfem.commands.odds import alternatives_to_optimum
 from wolbfem.commands.past_dates import notes_on_past_dates
 from wolbfem.commands.plan_result import plan_result
+from wolbfem.commands.plan_summary import LeastStock, PlanSummary
 from wolbfem.commands.running import Folder, Output, run_command
 from wolbfem.core.pde.pde import PDE
 from wolbfem.planning.baselines import beside_baselines, with_fragility
 from wolbfem.planning.optimization import Optimization, find_optimum
+from wolbfem.planning.outcome import Outcome, cost_of
 from wolbfem.planning.restart import Restart
 from wolbfem.problem.discretization import Discretization
 from wolbfem.results.result import Result
@@ -62,7 +61,7 @@ def optimum_result(
     found: Optimization,
     discretization: Discretization,
     clock: Clock,
-    more_facts: dict[str, Any] | None = None,
+    least_stock: LeastStock | None = None,
 ) -> Result:
     """Make an optimum's result, in which it is judged by the objective of `discretization` beside other plans."""
     stage("Judging the plan")
@@ -70,15 +69,16 @@ def optimum_result(
     plan, dates = optimum.point.plan, optimum.dates
     if inputs.problem.has_release:
         inputs.notes.add(*notes_on_past_dates(inputs, dates))
-        facts = with_fragility(discretization, dates, plan, inputs.set_names) | _baselines(discretization, found)
+        outcome, setbacks = with_fragility(discretization, dates, plan, inputs.set_names)
+        summary = PlanSummary(outcome, setbacks, _baselines(discretization, found))
     else:
-        facts = costs_of(discretization, plan, inputs.set_names)
-    facts |= found.facts | (more_facts or {})
+        summary = PlanSummary(cost_of(discretization, plan, inputs.set_names))
+    summary.convergence, summary.least_stock = found.convergence, least_stock
     alternatives = alternatives_to_optimum(inputs, found, clock)
-    return plan_result(inputs, command, discretization, plan, dates, clock, facts, found, alternatives)
+    return plan_result(inputs, command, discretization, plan, dates, clock, summary, found, alternatives)
 
 
-def _baselines(discretization: Discretization, found: Optimization) -> dict[str, float]:
+def _baselines(discretization: Discretization, found: Optimization) -> dict[str, Outcome]:
     """Give the outcomes of simpler releases, beside the optimum's other controls."""
     optimum, fields, count = found.optimum, discretization.fields, len(discretization.timing.dates)
     plan, even = optimum.point.plan, optimum.feasible.even()

@@ -71,8 +71,8 @@ def _optimum_on(inputs: Inputs, mesh_size: float, step: float, clock: Clock) -> 
     finer = MeshHierarchy(hierarchy.problem, numerics, inputs.comm).with_scheme(numerics.scheme, numerics.scheme_reason)
     tight = options.model_copy(update={"starts": 0, "tolerance": options.tolerance / _TIGHTENING})
     found = find_optimum(finer, tight, clock, Restart(), Notes(quiet=True))
-    is_near = found.facts["residual"] <= options.tolerance and not found.facts.get("unmet_constraints")
-    return found.optimum, bool(found.facts["converged"] or is_near)
+    is_near = found.convergence.residual <= options.tolerance and not found.convergence.unmet_constraints
+    return found.optimum, bool(found.convergence.converged or is_near)
 
 
 def _distances(coarse: Discretization, coarse_plan: Array, fine: Discretization, fine_plan: Array) -> dict[str, float]:

@@ -11,6 +11,7 @@ import shapely
 from wolbfem.commands.expected_outcome import ExpectedOutcome, expected_outcome
 from wolbfem.commands.inputs import Inputs
 from wolbfem.commands.odds import fresh_draws
+from wolbfem.commands.plan_summary import SheetTotals
 from wolbfem.planning.monte_carlo import Watch
 from wolbfem.planning.outlook import HALF
 from wolbfem.problem.discretization import Discretization
@@ -104,7 +105,7 @@ class Prospects:
             dict(zip(columns, row, strict=True)) for row in zip(*(c.tolist() for c in columns.values()), strict=True)
         ]
 
-    def facts(self, rounded_plan: Mapping[str, Any] | None = None) -> dict[str, Any]:
+    def facts(self, sheets: SheetTotals | None = None) -> dict[str, Any]:
         """Give the summary's entries `advice` and `impact`, and with prices and a plan on sheets `cost`. Collective."""
         fields, settings = self.discretization.fields, self.inputs.settings
         impact = self._impact(self.planned) | {"if_stopped": self._impact(self.stopped)}
@@ -114,7 +115,7 @@ class Prospects:
             impact["efficacy"] = self._efficacy
         rule = {"today": self.watch.today, "target": self.watch.target, "chance": self.wanted_chance}
         rule["horizon"] = self.inputs.problem.timing.horizon
-        cost = self._cost(rounded_plan) if rounded_plan else {}
+        cost = self._cost(sheets) if sheets else {}
         return {"advice": rule, "impact": impact} | ({"cost": cost} if cost else {})
 
     @property
@@ -134,11 +135,11 @@ class Prospects:
             )
         return _as_stored(figures)
 
-    def _cost(self, rounded_plan: Mapping[str, Any]) -> dict[str, Any]:
+    def _cost(self, sheets: SheetTotals) -> dict[str, Any]:
         """Price the plan's own releases, and divide that among the people whom they add to those protected."""
         prices = self.inputs.settings.cost
         priced = {"containers": prices.container, "mosquitoes": prices.mosquito, "stops": prices.stop}
-        parts = {item: price * rounded_plan[item] for item, price in priced.items() if price is not None}
+        parts = {item: price * getattr(sheets, item) for item, price in priced.items() if price is not None}
         if not parts:
             return {}
         total = float(sum(parts.values()))

@@ -31,6 +31,7 @@ from wolbfem.scenario.values import ANY_SIGN, NOT_NEGATIVE
 from wolbfem.support.arrays import Array
 from wolbfem.support.parallel import from_root
 from wolbfem.support.petsc import PETSc
+from wolbfem.support.records import as_stored
 from wolbfem.support.stopping import Clock
 from wolbfem.wolbachia.model import has_release, own_parameters
 
@@ -56,10 +57,11 @@ def recorded(
     fields: MeshFields,
     command: str,
     clock: Clock,
-    facts: dict[str, Any],
+    facts: object,
     tables: Tables,
     maps: Maps | SharedMaps | None = None,
 ) -> Result:
+    """Make a result from a command's own `facts`, a record or a dictionary, and from what all summaries hold."""
     settings, nodes, comm = inputs.settings, fields.nodes, inputs.comm
     inputs.notes.add(*notes_on_options(settings.solver.petsc_options, settings.solver.diffusion, comm))
     unknowns = inputs.problem.uncertainty.unknowns if inputs.problem.uncertainty else ()
@@ -68,7 +70,7 @@ def recorded(
         "format_version": FORMAT_VERSION,
         "command": command,
         **({} if inputs.problem.has_release else {"has_release": False}),
-        **facts,
+        **as_stored(facts),
         "measure": nodes.integral(fields.evaluator.outside_buffer("", 1.0, NOT_NEGATIVE)),
         "dimension": nodes.dimension,
         "nodes": nodes.size,

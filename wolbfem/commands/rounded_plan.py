@@ -1,18 +1,19 @@
 """A town's rounded plan, for the summary and the table of points."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from wolbfem.commands.inputs import Inputs
+from wolbfem.commands.plan_summary import AgainstTarget, LeastStock, PlanSummary, RoundedOutcome, SheetTotals
 from wolbfem.planning.baselines import with_fragility
 from wolbfem.planning.finish import Optimum
 from wolbfem.planning.monte_carlo import Sample
 from wolbfem.planning.outcome import Outcome, outcomes_of
-from wolbfem.planning.outlook import Outlook
+from wolbfem.planning.outlook import CostOutlook, Outlook
 from wolbfem.problem.discretization import Discretization
 from wolbfem.problem.mesh_fields import MeshFields
 from wolbfem.problem.release_caps import point_spacing
@@ -48,7 +49,7 @@ class Sheets:
     dates: tuple[float, ...]
     density: Array
     discretization: Discretization  # with steps enough for that density
-    facts: dict[str, Any]  # on what is released, for the summary
+    totals: SheetTotals
 
 
 def rounded_plan(
@@ -58,7 +59,7 @@ def rounded_plan(
     dates: Sequence[float],
     clock: Clock,
     optimum: Optimum | None,
-    facts: Mapping[str, Any],
+    least: LeastStock | None,
 ) -> Sheets:
     """Round the plan to whole numbers at stops. Without an `optimum` the plan is a given one, and keeps its shape."""
     stage("Rounding the plan")
@@ -78,7 +79,7 @@ def rounded_plan(
             fields.spreading,
         )
         rounded = round_plan(town_mesh, plan, rules, inputs.notes)
-        to_reach = _target(inputs, facts) if facts.get("least_budget") else None
+        to_reach = _target(inputs, least) if least and least.least_budget else None
         if optimum and (rules.is_coarse or to_reach):
             rounded = _improved(inputs, rounded, optimum, dates, to_reach, clock)
             is_cut_short = bool(clock.cut_short_by(inputs.comm))
@@ -90,46 +91,50 @@ def rounded_plan(
         stops = in_walking_order(rounded.table(dates, town))
 
     mosquitoes = sum(stop["mosquitoes"] for stop in stops)
-    released = {
-        "dates": list(dates),
-        "spent_by_date": [sum(stop["mosquitoes"] for stop in stops if stop["day"] == date) for date in dates],
-        "spacing": spacing,
-        "points": len({stop["point"] for stop in stops}),
-        "stops": len(stops),
-        "mosquitoes": mosquitoes,
-        "containers": rules.container and mosquitoes // rules.container,
-        "cut_short": is_cut_short,
-    }
-    return Sheets(stops, dates, plan, _resolving(discretization, plan), released)
+    totals = SheetTotals(
+        dates=dates,
+        spent_by_date=[sum(stop["mosquitoes"] for stop in stops if stop["day"] == date) for date in dates],
+        spacing=spacing,
+        points=len({stop["point"] for stop in stops}),
+        stops=len(stops),
+        mosquitoes=mosquitoes,
+        containers=rules.container and mosquitoes // rules.container,
+        cut_short=is_cut_short,
+    )
+    return Sheets(stops, dates, plan, _resolving(discretization, plan), totals)
 
 
 def rounded_outcome(
-    inputs: Inputs, sheets: Sheets, sample: Sample, outlook: Outlook | None, before: Outcome
-) -> Outcome:
-    """Give the summary's entry `rounded_plan`, from the sheets' `sample` and the summary `before` rounding."""
-    discretization, dates, names = sheets.discretization, sheets.dates, inputs.set_names
-    if "fragility" in before:
-        outcome = with_fragility(discretization, dates, sheets.density, names)
+    inputs: Inputs, sheets: Sheets, sample: Sample, outlook: Outlook | None, before: PlanSummary
+) -> RoundedOutcome:
+    """Judge the plan on the sheets as the plan `before` rounding was judged. `sample` is the sheets' own."""
+    discretization, dates, names, setbacks = sheets.discretization, sheets.dates, inputs.set_names, None
+    if before.setbacks:
+        outcome, setbacks = with_fragility(discretization, dates, sheets.density, names)
     else:
         (outcome,) = outcomes_of(discretization, dates, [sheets.density], names, with_fate=True)
-    outcome |= sheets.facts | ({"outlook": outlook} if outlook else {}) | {"misses_target": False}
-    if target := _target(inputs, before):
-        was_least = bool(before.get("least_budget"))  # which meets the target only to the search's precision
-        outcome["misses_target"] = _misses(outlook, sample.judged, target)
+    misses, against, least = False, None, before.least_stock
+    if target := _target(inputs, least):
+        was_least = bool(least and least.least_budget)  # which meets the target only to the search's precision
+        misses = _misses(outlook, sample.judged, target)
+        against = AgainstTarget(target.chance or (_EVEN_ODDS if outlook else None))
         if inputs.problem.each_neighbourhood:
-            outcome["least_infected"] = replace(target, chance=None).assured(sample.judged)
+            against = replace(against, least_infected=replace(target, chance=None).assured(sample.judged))
         if was_least or outlook or not inputs.problem.each_neighbourhood:
-            means = np.array([[row["mean_infected"]] for row in before.get("sets", [before])])
-            outcome["missed_before_rounding"] = not was_least and _misses(before.get("outlook"), means, target)
-        outcome["wanted_chance"] = target.chance or (_EVEN_ODDS if outlook else None)
-        if outcome["misses_target"] and was_least and not outcome["cut_short"]:
+            assert isinstance(before.outcome, Outcome)
+            by_set = [each.outcome for each in before.outcome.sets] or [before.outcome]
+            means = np.array([[each.mean_infected] for each in by_set])
+            against = replace(against, missed_before_rounding=not was_least and _misses(before.outlook, means, target))
+        if misses and was_least and not sheets.totals.cut_short:
             inputs.notes.add(_NOT_REACHED)
-    return outcome
+    return RoundedOutcome(
+        outcome=outcome, setbacks=setbacks, totals=sheets.totals, outlook=outlook, misses_target=misses, target=against
+    )
 
 
-def _target(inputs: Inputs, facts: Mapping[str, Any]) -> Target | None:
+def _target(inputs: Inputs, least: LeastStock | None) -> Target | None:
     goal = inputs.settings.objective
-    return Target(goal.target, facts.get("wanted_chance") or goal.chance) if goal.target else None
+    return Target(goal.target, (least.wanted_chance if least else None) or goal.chance) if goal.target else None
 
 
 def _improved(
@@ -157,9 +162,10 @@ def _count_objective(discretization: Discretization, dates: Sequence[float], rou
     return CountObjective(functional, infected, rounded.spreading, rounded.rules.unit, trials, work)
 
 
-def _misses(outlook: Outlook | None, shares: Array, target: Target) -> bool:
-    if outlook:
-        return bool(outlook["chance"] + outlook["chance_error"] < (target.chance or _EVEN_ODDS))
+def _misses(outlook: CostOutlook | None, shares: Array, target: Target) -> bool:
+    if isinstance(outlook, Outlook):
+        assert outlook.chance is not None and outlook.chance_error is not None
+        return bool(outlook.chance + outlook.chance_error < (target.chance or _EVEN_ODDS))
     return target.assured(shares) < target.share
 
 

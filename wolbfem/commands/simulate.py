@@ -7,17 +7,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from wolbfem.commands.control_facts import costs_of, notes_on_control_limits
+from wolbfem.commands.control_facts import notes_on_control_limits
 from wolbfem.commands.given_plans import checked_plan, is_array, is_functions, stating_release
 from wolbfem.commands.inputs import Inputs, checked_settings, open_inputs
 from wolbfem.commands.odds import alternatives_to_given
 from wolbfem.commands.plan_result import plan_result
+from wolbfem.commands.plan_summary import PlanSummary
 from wolbfem.commands.problem import discretization_for_arrays, expected_peak
 from wolbfem.commands.running import Folder, Output, run_command
 from wolbfem.core.pde.pde import PDE
 from wolbfem.core.pde.schedule import count_steps
 from wolbfem.planning.baselines import with_fragility
-from wolbfem.planning.outcome import outcomes_of
+from wolbfem.planning.outcome import cost_of, outcomes_of
 from wolbfem.problem.accuracy import accurate_resolution, densest, settle_on
 from wolbfem.problem.discretization import Discretization
 from wolbfem.problem.mesh_fields import MeshFields
@@ -101,16 +102,16 @@ def _run(
     dates, release = discretization.timing.dates, discretization.release_of(plan)
     inputs.notes.add(*notes_on_control_limits(discretization, plan))
     if not inputs.problem.has_release:
-        costs = costs_of(discretization, plan, inputs.set_names)
-        return plan_result(inputs, "simulate", discretization, plan, dates, clock, costs)
+        summary = PlanSummary(cost_of(discretization, plan, inputs.set_names))
+        return plan_result(inputs, "simulate", discretization, plan, dates, clock, summary)
     inputs.notes.add(*_notes_on_limits(inputs, discretization.fields, release, densities))
     is_released = discretization.fields.logged or largest(inputs.comm, release) > 0
     if is_released and discretization.work * len(discretization.fields.sets) <= _MOST_WORK_FOR_FRAGILITY:
-        outcome = with_fragility(discretization, dates, plan, inputs.set_names)
+        summary = PlanSummary(*with_fragility(discretization, dates, plan, inputs.set_names))
     else:
-        (outcome,) = outcomes_of(discretization, dates, [plan], inputs.set_names, with_fate=True)
+        summary = PlanSummary(outcomes_of(discretization, dates, [plan], inputs.set_names, with_fate=True)[0])
     alternatives = alternatives_to_given(inputs, discretization, plan, clock)
-    return plan_result(inputs, "simulate", discretization, plan, dates, clock, outcome, alternatives=alternatives)
+    return plan_result(inputs, "simulate", discretization, plan, dates, clock, summary, alternatives=alternatives)
 
 
 def _notes_on_limits(inputs: Inputs, fields: MeshFields, plan: Array, densities: Sequence[FieldSpec]) -> list[str]:

@@ -26,6 +26,7 @@ from wolbfem.support.arrays import Array
 from wolbfem.support.errors import InputError
 from wolbfem.support.log import stage
 from wolbfem.support.parallel import WORLD, Comm, largest
+from wolbfem.support.records import as_stored
 from wolbfem.support.stopping import Clock
 
 _SIZES = 0.1 / 2.0 ** np.arange(10)  # of the change, over the plan: from where the series holds, down to rounding
@@ -104,7 +105,7 @@ def _verification(inputs: Inputs, clock: Clock, is_optimum: bool) -> Result:
     sizes = _SIZES.tolist()
     rows = [{"size": size, "gradient": a, "hessian": b} for size, (a, b) in zip(sizes, remainders, strict=True)]
     tables: Tables = {"taylor": rows}
-    facts |= control_facts(discretization, None, plan, {})
+    facts |= as_stored(control_facts(discretization, None, plan))
     if inputs.problem.has_release:
         facts["budget_used"] = nodes.integral(discretization.release_of(plan))
     if is_optimum:

@@ -34,7 +34,7 @@ def tried(hierarchy: MeshHierarchy, target: Target, optimum: Optimum) -> Trial:
     if hierarchy.problem.uncertainty:
         fresh = FreshDraws(hierarchy, discretization, target.fresh_draws, target.share)
         sample = fresh.sample(optimum.dates, plan)
-        shares, error = sample.judged, fresh.statistics(sample)["chance_error"]
+        shares, error = sample.judged, fresh.statistics(sample).chance_error or 0.0
     else:
         shares = sample_of_sets(discretization, optimum.dates, plan).judged
     stock = float(optimum.feasible.spent(plan).sum())
@@ -69,7 +69,8 @@ def _rough_row(hierarchy: MeshHierarchy, target: Target, optimum: Optimum, stock
         return _row(stock, least_chance(shares, target.share), 0.0)
     fresh = FreshDraws(hierarchy, optimum.discretization, target.fresh_draws, target.share)
     (outlook,) = fresh.rough_outlooks(optimum.dates, {"": plan}).values()
-    return _row(stock, outlook["chance"], outlook["chance_error"])
+    assert outlook.chance is not None and outlook.chance_error is not None
+    return _row(stock, outlook.chance, outlook.chance_error)
 
 
 def _row(stock: float, chance: float, error: float) -> Row:

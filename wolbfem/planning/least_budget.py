@@ -20,7 +20,7 @@ from wolbfem.core.control.risk import Mean, Quantile, Risk
 from wolbfem.planning.chance_of_target import Row, Trial, chance_by_stock, tried
 from wolbfem.planning.coarse_search import CoarseSearch
 from wolbfem.planning.finish import Finisher, Optimum
-from wolbfem.planning.optimization import Optimization, optimum_facts, options_for, resolution_for
+from wolbfem.planning.optimization import Optimization, convergence_of, options_for, resolution_for
 from wolbfem.planning.restart import Restart
 from wolbfem.planning.wider_limits import wider_limits
 from wolbfem.problem.accuracy import mesh_notes, settle_on
@@ -88,12 +88,12 @@ def find_least_budget(
         optimum, curve = trial.optimum, [trial.row] if finisher.stopped_by else chance_by_stock(finisher, target, trial)
     else:
         least, optimum = _on_the_fine_mesh(finisher, plan, dates, budget, target.share)
-    facts = optimum_facts(optimum, finisher, search)
+    convergence = convergence_of(optimum, finisher, search.evaluations() if search else 0)
     wider = None
     if least is None and not finisher.stopped_by and np.isfinite(optimum.feasible.date_caps).all():
         stage("Finding a cap or more dates that would be enough")
         wider = wider_limits(hierarchy, options, clock, _AMPLE_DENSITY, functools.partial(_shortfall, target.share))
-    return LeastBudget(least, Optimization(optimum, facts, finisher.history, []), curve, wider)
+    return LeastBudget(least, Optimization(optimum, convergence, finisher.history, []), curve, wider)
 
 
 def _allowed_value(fields: MeshFields, share: float) -> float:

@@ -30,9 +30,36 @@ _CURVATURE_WORK = 1e5  # of one run: past it, the check of second order on all d
 
 
 @dataclass(frozen=True)
+class ConstraintValue:
+    value: float
+    met: bool
+    multiplier: float | None = None  # known only at an optimum
+
+
+@dataclass(frozen=True)
+class Convergence:
+    """How near a plan is to an optimum, its multipliers, and the work that it took."""
+
+    converged: bool
+    stopped_by: str | None
+    residual: float
+    tolerance: float
+    date_residual: float | None
+    least_curvature: float | None
+    point: str | None  # "saddle" or "local minimum", if the curvature was checked
+    evaluations: int
+    hessian_actions: int
+    search_evaluations: int
+    multiplier: float | None = None  # of the release's budget
+    date_multipliers: list[float] | None = None
+    constraints: dict[str, ConstraintValue] | None = None
+    unmet_constraints: list[str] | None = None
+
+
+@dataclass(frozen=True)
 class Optimization:
     optimum: Optimum
-    facts: dict[str, Any]  # on the optimum and the work, for the summary
+    convergence: Convergence
     history: list[Row]
     lattices: list[Array]  # to set the plan beside
     minima: list[Row] = field(default_factory=list)  # the optimum, and then the other local minima that were found
@@ -96,14 +123,13 @@ def find_optimum(
     # A search has left the saddles, so the check of second order can be spared where many draws make it costly.
     finisher.checks_curvature = not (search and finisher.resolution.draws and discretization.work > _CURVATURE_WORK)
     optimum = finisher.finish(plans, tuple(saved["dates"]) if saved else discretization.timing.dates)
-    facts = optimum_facts(optimum, finisher, search)
-    facts["search_evaluations"] += findings.evaluations
+    convergence = convergence_of(optimum, finisher, findings.evaluations + (search.evaluations() if search else 0))
     if (unmet := finisher.unmet_constraints()) and not finisher.stopped_by:
         notes.add(
             f"The optimiser found no plan that meets the constraint(s) {', '.join(map(repr, unmet))}. The bounds, the "
             "budgets or another constraint may rule that out. This plan comes as near as it could."
         )
-    return Optimization(optimum, facts, finisher.history, lattices, _minima(optimum, finisher))
+    return Optimization(optimum, convergence, finisher.history, lattices, _minima(optimum, finisher))
 
 
 def options_for(hierarchy: MeshHierarchy, options: OptimizerSection) -> OptimizerSection:
@@ -153,35 +179,30 @@ def resolution_for(
     )
 
 
-def optimum_facts(optimum: Optimum, finisher: Finisher, search: CoarseSearch | None) -> dict[str, Any]:
-    """Give the summary's entries on the optimum, its multipliers and the work."""
+def convergence_of(optimum: Optimum, finisher: Finisher, search_evaluations: int) -> Convergence:
+    """Judge the plan that the finisher ended with. Collective."""
     feasible, point, curvature = optimum.feasible, optimum.point, optimum.curvature
-    facts = {
-        "converged": finisher.has_converged(optimum),
-        "stopped_by": finisher.stopped_by or None,
-        "residual": feasible.residual(point),
-        "tolerance": finisher.options.tolerance,
-        "date_residual": optimum.date_residual,
-        "least_curvature": curvature and curvature.least,
-        "point": curvature and ("saddle" if curvature.is_saddle else "local minimum"),
-        "evaluations": finisher.counts.evaluations,
-        "hessian_actions": finisher.counts.hessian_actions,
-        "search_evaluations": search.evaluations() if search else 0,
-    }
+    convergence = Convergence(
+        converged=finisher.has_converged(optimum),
+        stopped_by=finisher.stopped_by or None,
+        residual=feasible.residual(point),
+        tolerance=finisher.options.tolerance,
+        date_residual=optimum.date_residual,
+        least_curvature=curvature.least if curvature else None,
+        point=("saddle" if curvature.is_saddle else "local minimum") if curvature else None,
+        evaluations=finisher.counts.evaluations,
+        hessian_actions=finisher.counts.hessian_actions,
+        search_evaluations=search_evaluations,
+    )
     for control, (of_rows, of_budget) in zip(feasible.controls, feasible.multipliers(point), strict=True):
         if control.piece_length is None:
-            facts |= {"multiplier": of_budget, "date_multipliers": of_rows.tolist()}
-        elif np.isfinite(control.budget):
-            facts.setdefault("controls", {})[control.name] = {"multiplier": of_budget}  # type: ignore[index]
+            convergence = replace(convergence, multiplier=of_budget, date_multipliers=of_rows.tolist())
     if finisher.multipliers.penalties:
         unmet, names = finisher.unmet_constraints(), optimum.discretization.system.constraints
         each = zip(names, finisher.multipliers.values, finisher.multipliers.estimates, strict=True)
-        facts["constraints"] = {
-            name: {"value": value, "multiplier": multiplier, "met": name not in unmet}
-            for name, value, multiplier in each
-        }
-        facts["unmet_constraints"] = unmet
-    return facts
+        constraints = {name: ConstraintValue(value, name not in unmet, multiplier) for name, value, multiplier in each}
+        convergence = replace(convergence, constraints=constraints, unmet_constraints=unmet)
+    return convergence
 
 
 def _minima(optimum: Optimum, finisher: Finisher) -> list[Row]:

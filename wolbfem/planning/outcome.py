@@ -1,8 +1,7 @@
 """What plans lead to: J, the infected share at the horizon, and the fate beyond it."""
 
 from collections.abc import Sequence
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,9 +13,9 @@ from wolbfem.problem.kinetics import mean_kinetics
 from wolbfem.support.arrays import Array
 from wolbfem.support.errors import InputError
 from wolbfem.support.parallel import largest
+from wolbfem.support.records import inline
+from wolbfem.wolbachia.fate import Fate
 
-Outcome = dict[str, Any]
-FATES = ("dies out", "retreats", "holds", "spreads", "takes over")  # from the worst
 # How far past the horizon the fate is followed, in the reaction's time scale, and in how many steps. A doomed patch is
 # gone by then, and the steps are still stable.
 _RUN_ON, _RUN_ON_STEPS = 48.0, 60
@@ -24,6 +23,39 @@ _NO_REACTION = 1e-6  # a reaction that changes the state by less over the horizo
 _EXTINCT = 0.1  # a share that is nowhere above this is far below any threshold
 _FULL = 0.99  # of the upper equilibrium
 _STEADY = 0.002  # the relative change over the last quarter of the run-on that counts as none
+
+
+@dataclass(frozen=True)
+class OfSet[T]:
+    """An outcome under one named parameter set."""
+
+    name: str
+    outcome: T = inline()
+
+
+@dataclass(frozen=True)
+class Cost:
+    """The outcome of a PDE without a release: J, as a mean over any parameter sets."""
+
+    objective: float
+    sets: tuple[OfSet["Cost"], ...] = ()
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """The outcome of a release. Over several parameter sets the numbers are means, and the fate is the worst."""
+
+    objective: float
+    mean_infected: float
+    fate: Fate | None = None  # None if it was not asked for
+    sets: tuple[OfSet["Outcome"], ...] = ()
+
+
+def cost_of(discretization: Discretization, plan: Array, names: Sequence[str]) -> Cost:
+    """Give the J of a plan, and with the `names` of the parameter sets each one's own."""
+    evaluator = discretization.evaluator(discretization.fields.sets, discretization.schedule())
+    values = evaluator.quantities(plan)[:, 0].tolist()
+    return Cost(float(np.mean(values)), tuple(map(OfSet, names, map(Cost, values))))
 
 
 def outcomes_of(
@@ -34,7 +66,7 @@ def outcomes_of(
     with_fate: bool = False,
     variants: Sequence[Sequence[Run]] | None = None,
 ) -> list[Outcome]:
-    """For each plan: means over the parameter sets, the worst of their fates, and with `names` each set's own outcome.
+    """Give the outcome of each plan, and with the `names` of the parameter sets each one's own.
 
     With `variants` of the sets, each plan has an outcome under each. All are solved as one batch.
     """
@@ -44,12 +76,9 @@ def outcomes_of(
     outcomes = []
     for first in range(0, len(by_run), len(sets)):
         rows = by_run[first : first + len(sets)]
-        outcome: Outcome = {key: float(np.mean([row[key] for row in rows])) for key in ("objective", "mean_infected")}
-        if with_fate:
-            outcome["fate"] = min((row["fate"] for row in rows), key=FATES.index)
-        if names:
-            outcome["sets"] = [{"name": name, **row} for name, row in zip(names, rows, strict=True)]
-        outcomes.append(outcome)
+        objective, infected = np.mean([(row.objective, row.mean_infected) for row in rows], axis=0).tolist()
+        fate = Fate.worst(row.fate for row in rows if row.fate) if with_fate else None
+        outcomes.append(Outcome(objective, infected, fate, tuple(map(OfSet, names, rows))))
     return outcomes
 
 
@@ -77,36 +106,36 @@ def _outcomes_by_run(
 
     simulation = discretization.evaluator(runs, schedule).simulate(plans, frames, observe)
     values, observed = simulation.objectives.ravel(), np.concatenate(simulation.observed)
-    outcomes: list[Outcome] = [
-        {"objective": float(j), "mean_infected": float(seen[0, 0])} for j, seen in zip(values, observed, strict=True)
-    ]
-    if with_fate:
-        uppers = [upper_equilibrium(discretization, run) for run in fields.sets]
-        earlier_means, later_means, later_peaks = observed[:, 1, 1], observed[:, 2, 1], observed[:, 2, 2]
-        for n, outcome in enumerate(outcomes):
-            outcome["fate"] = _fate(earlier_means[n], later_means[n], later_peaks[n], uppers[n % len(uppers)])
+    uppers = [upper_equilibrium(discretization, run) for run in fields.sets] if with_fate else []
+    outcomes = []
+    for number, (value, seen) in enumerate(zip(values.tolist(), observed, strict=True)):
+        weighted_means, means, peaks = seen.T
+        fate = _fate(means[1], means[2], peaks[2], uppers[number % len(uppers)]) if with_fate else None
+        outcomes.append(Outcome(value, float(weighted_means[0]), fate))
     return outcomes
 
 
 def upper_equilibrium(discretization: Discretization, run: Coefficients) -> float:
-    """The share at which a successful infection settles: 1, unless the kinetics tell of a lower one."""
+    """Give the share at which a successful infection settles: 1, unless the kinetics tell of a lower one."""
     kinetics = mean_kinetics(discretization.system, run, discretization.fields.nodes)
     return (kinetics and kinetics[0].upper_equilibrium) or 1.0
 
 
-def _fate(earlier: float, later: float, peak: float, upper: float) -> str:
-    """From the mean share at two times, and the largest at the second."""
+def _fate(earlier: float, later: float, peak: float, upper: float) -> Fate:
+    """Tell the fate from the mean share at two times past the horizon, and the largest share at the second."""
     if not peak > _EXTINCT:
-        return "dies out"
+        return Fate.DIES_OUT
     # Seasons and an uneven capacity move an equilibrium below 1 a little, so the state's own peak stands for it.
     full = upper if upper == 1 else max(min(peak, upper), upper - (1 - upper))
     if later > _FULL * full:
-        return "takes over"
-    return "spreads" if later > (1 + _STEADY) * earlier else "holds" if later > (1 - _STEADY) * earlier else "retreats"
+        return Fate.TAKES_OVER
+    if later > (1 + _STEADY) * earlier:
+        return Fate.SPREADS
+    return Fate.HOLDS if later > (1 - _STEADY) * earlier else Fate.RETREATS
 
 
 def _defined_until(season: Modulation, horizon: float, times: Array) -> Modulation:
-    """The season; or, if its formula fails past the horizon, one that stays as it is there."""
+    """Give the season; or, if its formula fails past the horizon, one that stays as it is there."""
     try:
         season(np.sort(np.concatenate([times, (times[1:] + times[:-1]) / 2])))
     except InputError:

@@ -18,7 +18,6 @@ from wolbfem.scenario.risks import RISKS
 from wolbfem.support.arrays import Array, Indices
 from wolbfem.wolbachia.target import least_chance
 
-Outlook = dict[str, Any]
 BAND = {"low": 0.05, "median": 0.5, "high": 0.95}
 HALF = 0.5  # the infected share whose chance is told, whether or not there is a target
 _MUCH_WORK = 1.5e6  # of one run: past it, 256 draws of a plan take several seconds
@@ -26,6 +25,48 @@ _ROUGH_STEP_FACTOR = 2.0  # J is then off by a few tenths of a percent, which is
 # A plan is overfitted if it does worse on fresh draws by this many sampling errors, and by this part of J as well.
 _OVERFIT_ERRORS, _OVERFIT_SHARE = 3.0, 0.02
 _NEGLIGIBLE = 1e-3  # of J without infection: no plan is called overfitted for a smaller difference
+
+
+@dataclass(frozen=True)
+class OnOwnDraws:
+    """How a plan does on the draws that it was optimised for."""
+
+    draws: int
+    mean_objective: float
+    worst_fifth_objective: float
+    chance: float | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class CostOutlook:
+    """The statistics of J over fresh draws, each with its sampling error."""
+
+    draws: int
+    mean_objective: float
+    mean_objective_error: float
+    worst_fifth_objective: float
+    worst_fifth_objective_error: float
+    risk: str = ""
+    source: str = ""  # of the draws: "ranges" or "fit"
+    fitted: OnOwnDraws | None = None
+    overfitted: bool | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Outlook(CostOutlook):
+    """Those of J, and of the infected share at the horizon. Without a `target` there is no `chance`."""
+
+    mean_infected: float
+    mean_infected_error: float
+    infected_low: float
+    infected_median: float
+    infected_high: float
+    target: float | None
+    chance: float | None
+    chance_error: float | None
+    chance_of_half: float
+    each_neighbourhood: bool = False  # whether the chance is the least of any neighbourhood
+    baselines: "Mapping[str, Outlook] | None" = None
 
 
 @dataclass(frozen=True)
@@ -42,9 +83,6 @@ class FreshDraws:
         assert self.hierarchy.problem.uncertainty
         return self.hierarchy.problem.uncertainty
 
-    def outlook(self, dates: Dates, plan: Array) -> Outlook:
-        return self.statistics(self.sample(dates, plan))
-
     def sample(self, dates: Dates, plan: Array, times: Sequence[float] = (), watch: Watch | None = None) -> Sample:
         draws = self._draws[0]
         return sample_outcomes(self.hierarchy, self.discretization, dates, [plan], draws, times, watch=watch)[0]
@@ -55,28 +93,27 @@ class FreshDraws:
         return {name: self.statistics(sample) for name, sample in zip(plans, samples, strict=True)}
 
     def statistics(self, sample: Sample) -> Outlook:
-        parts, source = self._draws[1], "ranges" if self.uncertainty.posterior is None else "fit"
-        outlook = statistics(sample, parts, self.target) | {"risk": self.uncertainty.risk, "source": source}
-        return outlook | ({"each_neighbourhood": True} if self.hierarchy.problem.each_neighbourhood else {})
+        outlook = self._labelled(statistics(sample, self._draws[1], self.target))
+        return replace(outlook, each_neighbourhood=bool(self.hierarchy.problem.each_neighbourhood))
 
-    def beside_own_draws(self, dates: Dates, plan: Array, own_count: int, outlook: Outlook) -> Outlook:
-        """Give the entries that tell how the plan does on the draws that it was optimised for."""
+    def cost_statistics(self, sample: Sample) -> CostOutlook:
+        return self._labelled(_cost_statistics(sample, self._draws[1]))
+
+    def beside_own_draws[T: CostOutlook](self, dates: Dates, plan: Array, own_count: int, outlook: T) -> T:
+        """Add to an outlook how the plan does on the draws that it was optimised for, if there are any."""
+        if not own_count:
+            return outlook
         draws = self.hierarchy.optimizer_draws(own_count)
         assert draws is not None
         (sample,) = sample_outcomes(self.hierarchy, self.discretization, dates, [plan], draws)
-        fitted = {
-            "draws": own_count,
-            "mean_objective": float(sample.objectives.mean()),
-            "worst_fifth_objective": _worst_fifth(sample.objectives),
-            "chance": None if self.target is None else least_chance(sample.judged, self.target),
-        }
+        chance = None if self.target is None else least_chance(sample.judged, self.target)
+        fitted = OnOwnDraws(own_count, float(sample.objectives.mean()), _worst_fifth(sample.objectives), chance)
         key = RISKS[self.uncertainty.risk].outlook_key
+        on_fresh, error, on_own = getattr(outlook, key), getattr(outlook, f"{key}_error"), getattr(fitted, key)
         least_gap = max(
-            _OVERFIT_ERRORS * outlook[f"{key}_error"],
-            _OVERFIT_SHARE * abs(outlook[key]),
-            _NEGLIGIBLE * self.discretization.fields.wild_cost,
+            _OVERFIT_ERRORS * error, _OVERFIT_SHARE * abs(on_fresh), _NEGLIGIBLE * self.discretization.fields.wild_cost
         )
-        return {"fitted": fitted, "overfitted": bool(outlook[key] - fitted[key] > least_gap)}
+        return replace(outlook, fitted=fitted, overfitted=bool(on_fresh - on_own > least_gap))
 
     def sensitivity(
         self, dates: Dates, plan: Array, sample: Sample, outcome: Callable[[Sample], Array] = lambda each: each.infected
@@ -93,6 +130,10 @@ class FreshDraws:
     def _draws(self) -> tuple[Array, Indices]:
         return self.uncertainty.fresh_draws(self.count)
 
+    def _labelled[T: CostOutlook](self, outlook: T) -> T:
+        source = "ranges" if self.uncertainty.posterior is None else "fit"
+        return replace(outlook, risk=self.uncertainty.risk, source=source)
+
     def _rough_samples(self, dates: Dates, plans: Sequence[Array], draws: Array) -> list[Sample]:
         """Sample in single precision where that serves; and on a large problem, with longer steps."""
         discretization = self.discretization
@@ -105,22 +146,37 @@ class FreshDraws:
 
 def statistics(sample: Sample, parts: Indices, target: float | None) -> Outlook:
     """Sum up a sample, with the sampling errors. `parts` numbers each draw's part of the sample."""
-    outlook: Outlook = {"draws": len(parts)}
-    for key, statistic, values in (
-        ("mean_objective", np.mean, sample.objectives),
-        ("worst_fifth_objective", _worst_fifth, sample.objectives),
-        ("mean_infected", np.mean, sample.infected),
-    ):
-        outlook[key], outlook[f"{key}_error"] = _jackknife(statistic, values, parts)
-    outlook |= {
-        f"infected_{name}": float(np.quantile(sample.infected, probability)) for name, probability in BAND.items()
-    }
-    outlook |= {"target": target, "chance": None, "chance_error": None}
+    mean, mean_error = _jackknife(np.mean, sample.infected, parts)
+    low, median, high = np.quantile(sample.infected, list(BAND.values())).tolist()
+    chance = chance_error = None
     if target is not None:
         chance, error = _jackknife(functools.partial(least_chance, target=target), sample.judged, parts)
         # Draws that all agree show no spread, but cannot tell a chance more finely than one draw does.
-        outlook |= {"chance": chance, "chance_error": max(error, 1 / len(parts))}
-    return outlook | {"chance_of_half": float(np.mean(sample.infected >= HALF))}
+        chance_error = max(error, 1 / len(parts))
+    return Outlook(
+        **vars(_cost_statistics(sample, parts)),
+        mean_infected=mean,
+        mean_infected_error=mean_error,
+        infected_low=low,
+        infected_median=median,
+        infected_high=high,
+        target=target,
+        chance=chance,
+        chance_error=chance_error,
+        chance_of_half=float(np.mean(sample.infected >= HALF)),
+    )
+
+
+def _cost_statistics(sample: Sample, parts: Indices) -> CostOutlook:
+    mean, mean_error = _jackknife(np.mean, sample.objectives, parts)
+    worst, worst_error = _jackknife(_worst_fifth, sample.objectives, parts)
+    return CostOutlook(
+        draws=len(parts),
+        mean_objective=mean,
+        mean_objective_error=mean_error,
+        worst_fifth_objective=worst,
+        worst_fifth_objective_error=worst_error,
+    )
 
 
 def _worst_fifth(values: Array) -> float:

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
-from wolbfem.results.contents import Contents
+from wolbfem.results.contents import Contents, has_release
 
 
 @dataclass(frozen=True)
@@ -67,6 +67,14 @@ def _report(contents: Contents, folder: Path) -> None:
     write_report(contents, folder, others={path.name for path in folder.parent.iterdir()})
 
 
+def _has_gis_files(contents: Contents) -> bool:
+    return contents.is_town and has_release(contents.summary) and "objective" in contents.summary
+
+
+def _has_report(contents: Contents) -> bool:
+    return contents.is_fit or (contents.is_town and has_release(contents.summary))
+
+
 def _wants_animation(contents: Contents) -> bool:
     return bool(contents.maps and contents.summary["scenario"]["time"].get("animation"))
 
@@ -76,10 +84,10 @@ _VIEWS = (
     _View("the ParaView files", lambda contents: contents.maps, _paraview),
     _View("the pictures", lambda contents: contents.maps or "sweep" in contents.tables, _pictures),
     _View("the animation", _wants_animation, _animation),
-    _View("the GIS files", lambda contents: contents.is_town and "objective" in contents.summary, _gis),
+    _View("the GIS files", _has_gis_files, _gis),
     _View("the field sheets", lambda contents: contents.is_town and "points" in contents.tables, _sheets),
     _View("the traps' sheets", lambda contents: "design" in contents.summary, _trap_sheets),
-    _View("the report", lambda contents: contents.is_town or contents.is_fit, _report),
+    _View("the report", _has_report, _report),
 )
 
 

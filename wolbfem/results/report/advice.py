@@ -6,14 +6,8 @@ from wolbfem.results.contents import Summary, carried_out
 from wolbfem.results.report import phrases, programme_words
 from wolbfem.results.report.phrases import counted, day, percent, stated_percent, whole
 from wolbfem.results.report.sheets import Round
+from wolbfem.wolbachia.fate import Fate
 
-_AFTERWARDS = {
-    "takes over": "it goes on to fill the whole area",
-    "spreads": "it keeps spreading",
-    "holds": "it stays, but spreads no further",
-    "retreats": "it retreats",
-    "dies out": "it dies out",
-}
 _PARAMETERS = {
     "capacity": "the number of wild mosquitoes",
     "diffusion": "how far mosquitoes move",
@@ -100,9 +94,10 @@ def how_sure(summary: Summary) -> Iterator[str]:
 
 def afterwards(summary: Summary, row: Summary, opening: str = "") -> str:
     worst = " under the worst set of values" if len({s["fate"] for s in row.get("sets", ())}) > 1 else ""
+    fate = f"it {Fate(row['fate']).in_full('area')}{worst}"
     if phrases.is_remnant(summary, row):
-        return f"the plan fails: only a small remnant is left, though later {_AFTERWARDS[row['fate']]}{worst}"
-    return opening + _AFTERWARDS[row["fate"]] + worst
+        return f"the plan fails: only a small remnant is left, though later {fate}"
+    return opening + fate
 
 
 def in_plain_words(parameter: str) -> str:

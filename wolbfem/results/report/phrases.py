@@ -4,15 +4,8 @@ from collections.abc import Sequence
 from pathlib import PurePath
 
 from wolbfem.results.contents import Summary, calendar_date, carried_out
+from wolbfem.wolbachia.fate import Fate
 
-_LASTING = ("takes over", "spreads", "holds")
-_FATES = {
-    "takes over": "takes hold, and goes on to fill the whole {region}",
-    "spreads": "takes hold, and keeps spreading",
-    "holds": "takes hold, but stops spreading",
-    "retreats": "does not take hold: it is in retreat",
-    "dies out": "does not take hold: it dies out",
-}
 _REMNANT = 0.02  # an infected share that no release is made for, whatever becomes of it later
 _COLLAPSE, _SMALL = 0.25, 0.1  # a setback that leaves under a quarter of the plan's share, and under 10%, undid it
 _MET = 0.999  # of a target: `budget` meets it only to about this
@@ -140,7 +133,7 @@ def is_remnant(summary: Summary, row: Summary) -> bool:
     """Whether what lasts is so little that its fate would mislead. `row` is the summary, or another outcome in it."""
     target = summary["scenario"]["objective"].get("target") or 1.0
     least = max(_REMNANT, min(_SMALL, _COLLAPSE * summary["mean_infected"]))
-    return row["fate"] in _LASTING and row["mean_infected"] < min(least, target * _MET)
+    return Fate(row["fate"]).takes_hold and row["mean_infected"] < min(least, target * _MET)
 
 
 def afterwards(summary: Summary, row: Summary) -> str:
@@ -214,12 +207,13 @@ def headline(summary: Summary) -> str:
     if outlook := summary.get("outlook"):
         return f"{subject} {reaching(outlook)}"
     if len({row["fate"] for row in sets}) > 1:
-        holding = sum(row["fate"] in _LASTING and not is_remnant(summary, row) for row in sets)
+        holding = sum(Fate(row["fate"]).takes_hold and not is_remnant(summary, row) for row in sets)
         return f"{subject} takes hold under {holding} of {len(sets)} parameter sets"
     if is_remnant(summary, summary):
         remnant = f"a small remnant of {share(summary['mean_infected'])}"
         return f"The plan fails by the horizon: it leaves only {remnant}, which later {summary['fate']}"
-    verdict = f"{subject} {_FATES[summary['fate']].format(region=region)}"
+    fate = Fate(summary["fate"])
+    verdict = f"{subject} {'takes hold, and' if fate.takes_hold else 'does not take hold: it'} {fate.in_full(region)}"
     if is_brittle(summary):
         return f"{verdict}. But the plan is brittle: state what you do not know under [uncertainty]"
     return verdict

@@ -61,7 +61,8 @@ def _bubbles(s: Summary) -> Iterator[str]:
 
 
 def _verification(s: Summary, tables: Tables) -> Iterator[str]:
-    gradient, hessian = number(s["gradient_rate"]), number(s["hessian_rate"])
+    rates = (s["gradient_rate"], s["hessian_rate"])
+    gradient, hessian = ("only rounding is left" if rate is None else number(rate) for rate in rates)
     yield "The derivatives are right." if s["verified"] else "The derivatives FAILED their test."
     yield f"Taylor rates: {gradient} with the gradient (2 is exact), {hessian} with the Hessian (3)."
     mesh = "unknown, since the mesh is fixed" if s["mesh_error"] is None else f"{s['mesh_error']:.2g}"
