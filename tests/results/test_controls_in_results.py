@@ -43,7 +43,7 @@ def heated(mesh=None, **changes):
     summary |= {"command": "optimize", "model": "Heat", "has_release": False, "units": None, "objective": 0.25}
     summary |= {"converged": True, "residual": 1e-5, "tolerance": 1e-3, "evaluations": 12, "stopped_by": None}
     summary["controls"] = {"heat": {"total": 0.0}, "flux": {"total": 7200.0}}
-    summary["constraints"] = {"<warm>": {"value": 1e-9, "multiplier": 2.5}, "cool": {"value": -3.0, "multiplier": 0.0}}
+    summary["constraints"] = {"<warm>": {"value": 1e-9, "multiplier": 2.5, "met": True}}
     tables = {
         "spread": [{"time": time, "mean_y": 2 * time, "mean_z": 0.0} for time in TIMES.tolist()],
         "minima": [{"objective": 0.25}, {"objective": 0.5}],
@@ -134,7 +134,8 @@ def test_the_words_and_the_picture_name_only_what_the_pde_has(mesh):
 
 
 def test_a_constraint_that_is_not_met_is_named_in_the_verdict():
-    verdict, *rest = str(heated(converged=False, unmet_constraints=["<warm>"])).splitlines()
+    unmet = {"<warm>": {"value": 0.3, "multiplier": 1e6, "met": False}}
+    verdict, *rest = str(heated(converged=False, constraints=unmet)).splitlines()
     assert "meet the constraint '<warm>'" in verdict and rest[-1].startswith("NOT CONVERGED")
 
 

@@ -61,7 +61,7 @@ def controls_and_constraints(s: Summary) -> Iterator[str]:
         yield f"{line}."
     for name, constraint in s.get("constraints", {}).items():
         value, multiplier = number(constraint["value"]), constraint.get("multiplier")
-        if name in _unmet_names(s):
+        if not constraint["met"]:
             yield f"The constraint {name!r} is NOT MET: its value is {value}, and must be 0 or less."
         elif multiplier:
             yield f"The constraint {name!r} binds, with the value {value} and the multiplier {number(multiplier)}."
@@ -74,7 +74,8 @@ def minima(tables: Tables) -> Iterator[str]:
     if len(rows := tables.get("minima", [])) > 1:
         values = ", ".join(number(row["objective"]) for row in rows[:_MOST_MINIMA])
         rest = ", …" if len(rows) > _MOST_MINIMA else ""
-        yield f"The search found {len(rows)} distinct local minima, with J = {values}{rest}; see the table minima."
+        yield f"The search found {len(rows)} distinct local minima, with J = {values}{rest}."
+        yield "The table minima lists them. All but the first are on the search's own mesh and steps."
 
 
 def convergence(s: Summary) -> str:
@@ -140,11 +141,5 @@ def _why_not_converged(s: Summary) -> str:
 
 
 def _unmet(s: Summary) -> str:
-    names = _unmet_names(s)
+    names = [name for name, constraint in s.get("constraints", {}).items() if not constraint["met"]]
     return f"the constraint{'s' * (len(names) > 1)} {', '.join(map(repr, names))}" if names else ""
-
-
-def _unmet_names(s: Summary) -> list[str]:
-    """A run without an optimiser has no tolerance, so there any value above 0 is unmet."""
-    above_zero = [name for name, constraint in s.get("constraints", {}).items() if constraint["value"] > 0]
-    return list(s.get("unmet_constraints", () if "residual" in s else above_zero))
