@@ -173,7 +173,7 @@ def reordered_rows(comm: Comm, assembled: Any, order: Indices) -> tuple[Any, Hal
 
 
 def _drop_rounding_errors(rows: Any, largest_in_row: Array, largest_in_column: Array) -> None:
-    """Drop them alike on both sides of the diagonal, since PETSc's orderings crash on a pattern that is not symmetric."""
+    """Drop them alike on both sides of the diagonal, since PETSc's orderings crash on an unsymmetric pattern."""
     scale = np.minimum(np.repeat(largest_in_row, np.diff(rows.indptr)), largest_in_column[rows.indices])
     rows.data[np.abs(rows.data) < _ROUNDING * scale] = 0
     rows.eliminate_zeros()
