@@ -60,7 +60,7 @@ def has_release(summary: Summary) -> bool:
 
 
 def carried_out(summary: Summary) -> Summary:
-    """The summary of the plan that is carried out, which in a town is the one on the sheets.
+    """Give the summary of the plan that is carried out, which in a town is the one on the sheets.
 
     The rounded plan's figures take the place of the others, and the summary as stored is under "before_rounding".
     """
@@ -75,7 +75,7 @@ def carried_out(summary: Summary) -> Summary:
 
 
 def carried_out_row(row: Summary) -> Summary:
-    """A row of a sweep, in which the figures of the rounded plan and of the draws take the place of the others."""
+    """Give a sweep's row with the figures of the rounded plan and of the draws in place of the others."""
     shown = {**row} | {name.removeprefix("rounded_"): row[name] for name in row if name.startswith("rounded_")}
     if "expected" not in row:
         return shown
@@ -85,7 +85,7 @@ def carried_out_row(row: Summary) -> Summary:
 
 
 def calendar_date(summary: Summary, time: float) -> datetime.date | None:
-    """The day in which a time falls, if the run has a calendar."""
+    """Give the day in which a time falls, if the run has a calendar."""
     if not summary.get("start"):
         return None
     return date_of(datetime.date.fromisoformat(summary["start"]), time)

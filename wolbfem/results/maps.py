@@ -41,7 +41,7 @@ class Place:
     water: bytes | None = None  # as WKB
 
     def taking(self, crs: Any, function: Callable[[Array], Array]) -> Callable[[Array], Array]:
-        """A function of this place's coordinates, as one of those of `crs`, if there is one."""
+        """Turn a function of this place's coordinates into one of those of `crs`, if there is one."""
 
         @functools.wraps(function)  # restart files know it by its name
         def at(x: Array) -> Array:
@@ -149,7 +149,7 @@ class Maps:
         return Raster.of(self.mesh, float(np.clip(shorter / _PIXELS_ACROSS, longer / _MOST_PIXELS, longer / _PIXELS)))
 
     def frames_spread_evenly(self, most: int) -> list[int]:
-        """The numbers of all the saved times; or, if they are too many, of those nearest to even steps."""
+        """Give the numbers of all saved times; or, if they are too many, of those nearest to even steps."""
         if len(self.times) <= most:
             return list(range(len(self.times)))
         wanted = np.linspace(self.times[0], self.times[-1], most)

@@ -30,7 +30,7 @@ class Objects:
     domain: Domain | None = None  # on that mesh
 
     def arrays(self) -> Arrays:
-        """Each under its digest, so that Functions on one mesh share it. Empty if there is nothing to store."""
+        """Give the arrays to store, if any. Each goes under its digest, so that Functions on one mesh share it."""
         arrays: Arrays = {}
 
         def stored(array: np.ndarray) -> str:
@@ -58,7 +58,7 @@ class Objects:
 
     @classmethod
     def from_arrays(cls, arrays: Arrays, comm: Comm) -> "Objects":
-        """Collective. The mesh is made anew, with the same order of nodes."""
+        """Make the objects anew from their arrays, with the mesh's nodes in the same order. Collective."""
         about, given = json.loads(arrays["about"].tobytes()), dict[str, Any]()
         for place, entry in about["functions"].items():
             points, cells, coefficients = (arrays[name] for name in entry["arrays"])
@@ -81,7 +81,7 @@ class Objects:
 
 
 def with_leaves(node: Any, change: Callable[[str, Any], Any], place: str = "") -> Any:
-    """A copy of nested tables, in which each value is changed, knowing its place."""
+    """Copy nested tables, and change each value by a function that also gets its place."""
     if isinstance(node, dict):
         return {key: with_leaves(inner, change, f"{place}.{key}".lstrip(".")) for key, inner in node.items()}
     if isinstance(node, list):
@@ -90,7 +90,7 @@ def with_leaves(node: Any, change: Callable[[str, Any], Any], place: str = "") -
 
 
 def _cell_tags(domain: Domain) -> Any:
-    """A zone of a user's mesh is named by its tag, or has no name."""
+    """Give the cell tags of a user's mesh, whose zones are each named by their tag or have no name."""
     is_tagged = np.array([bool(zone) for zone in domain.zones])
     tag_of_zone = np.array([int(zone[0]) if zone else 0 for zone in domain.zones], dtype=np.int32)
     cells = np.flatnonzero(is_tagged[domain.zone_of_cell]).astype(np.int32)

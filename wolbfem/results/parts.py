@@ -20,7 +20,7 @@ _MESH_ARRAYS = ("about", "points", "cells", "zone_of_cell")
 
 
 def part_of(maps: Maps, node_ids: Indices, cell_ids: Indices) -> Arrays:
-    """The numbers place the nodes and cells of `maps` in the whole mesh. Those of the nodes may have gaps."""
+    """Give a part's arrays. The ids place its nodes and cells in the whole mesh; those of the nodes may have gaps."""
     return arrays_of(maps) | {"node_ids": node_ids, "cell_ids": cell_ids}
 
 
@@ -35,7 +35,7 @@ class Parts:
 
     @classmethod
     def spread(cls, comm: Comm, own: Mapping[int, Arrays]) -> "Parts":
-        """From each rank's parts, by number. Collective."""
+        """Open the parts that each rank holds, by their numbers, to all ranks. Collective."""
         arrays = RemoteArrays(comm, {(n, name): array for n, part in own.items() for name, array in part.items()})
         names = {number: list(part) for number, part in own.items()}
         parts = cls(lambda n, name, row: arrays.read((n, name), row), comm.allreduce(len(own)), names)
@@ -45,7 +45,7 @@ class Parts:
 
     @classmethod
     def joined(cls, parts: Sequence[Arrays]) -> Maps:
-        """The whole maps, from all parts on one rank."""
+        """Join all parts, which one rank holds, into the whole maps."""
         whole = cls(lambda number, name, _: parts[number][name], len(parts), {})
         first = maps_from(parts[0])
         return first.on_mesh(whole.mesh(), {name: whole.nodal(name) for name in first.nodal})
@@ -55,7 +55,7 @@ class Parts:
             yield number, {name: self._read(number, name, None) for name in names}
 
     def nodal(self, name: str, row: int | None = None) -> Array:
-        """One of `Maps.nodal`, or a row of it, on the whole mesh."""
+        """Assemble one of `Maps.nodal`, or a row of it, on the whole mesh."""
         return self._assembled(lambda number: self._read(number, name, row))
 
     def points(self) -> Array:
@@ -103,7 +103,7 @@ class Parts:
         return whole
 
     def _located(self, x: Array, key: str) -> list[tuple[int, Indices, Any]]:
-        """For each part that is the nearest to some points: its number, those points, and their interpolation.
+        """Give each part that is the nearest to some points: its number, those points, and their interpolation.
 
         The last answer is kept, since the maps of all dates are asked for at the same points.
         """
@@ -170,5 +170,5 @@ def _box(points: Array) -> Array:
 
 
 def _gap(x: Array, box: Array) -> Array:
-    """The distance of each point from a box."""
+    """Give the distance of each point from a box."""
     return np.asarray(np.linalg.norm(np.maximum(box[0] - x.T, x.T - box[1]).clip(min=0), axis=1))

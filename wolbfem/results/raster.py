@@ -46,14 +46,14 @@ class Raster:
         return self.left, self.left + columns * self.pixel, self.top - rows * self.pixel, self.top
 
     def image(self, values: Array) -> Array:
-        """A nodal field at the pixels' centres; NaN outside the mesh."""
+        """Give a nodal field at the pixels' centres, with NaN outside the mesh."""
         image = np.full(self.inside.shape, np.nan)
         image[self.inside] = self.interpolation @ values
         return image
 
 
 def _covering_triangles(x: Array, y: Array, shape: tuple[int, int]) -> Indices:
-    """For each pixel the triangle that holds its centre, or −1. `x` and `y` are the corners, as (triangles, 3)."""
+    """Find the triangle that holds each pixel's centre, or −1. `x` and `y` are the corners, as (triangles, 3)."""
     triangle, row = _whole_numbers_between(y.min(axis=1), y.max(axis=1), shape[0])
     x, y = x[triangle], y[triangle]
     next_x, next_y = np.roll(x, 1, axis=1), np.roll(y, 1, axis=1)
@@ -70,7 +70,7 @@ def _covering_triangles(x: Array, y: Array, shape: tuple[int, int]) -> Indices:
 
 
 def _whole_numbers_between(low: Array, high: Array, limit: int) -> tuple[Indices, Indices]:
-    """Every whole number from 0 to below `limit` in each interval, after the index of its interval."""
+    """List each interval's whole numbers from 0 to below `limit`: first the intervals' indices, then the numbers."""
     first = np.ceil(low - _SLACK).clip(min=0).astype(np.int64)
     last = np.floor(high + _SLACK).clip(max=limit - 1).astype(np.int64)
     counts = (last - first + 1).clip(min=0)

@@ -242,7 +242,7 @@ class Result:
         return Contents(self.summary, self.tables, self._maps, self._point_maps, self._shared.plan_and_outcome)
 
     def _save(self, folder: Path, also: Callable[[Path], None] | None = None) -> None:
-        """`also` adds a command's own files to the draft."""
+        """Write the result to a folder that has been checked. `also` adds a command's own files to the draft."""
         comm, parts = self._comm, self._shared.parts
         if parts is None:
             on_root(comm, lambda: self._write(folder, also))

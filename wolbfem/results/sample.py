@@ -18,7 +18,7 @@ _OFFSET = 0.4321  # of the grid, in boxes: the nodes of a regular mesh must not 
 
 
 def sample_of(part: Maps, comm: Comm) -> Maps | None:
-    """On rank 0, from the maps of each rank's own cells. Collective."""
+    """Give the sample on rank 0, from the maps of each rank's own cells. Collective."""
     mesh, nodal = part.mesh, part.nodal
     rows = {name: np.atleast_2d(values) for name, values in nodal.items()}
     node_count = min(_NODES, _MOST_VALUES / sum(map(len, rows.values())))
@@ -54,7 +54,7 @@ def _adding(box_of_node: Indices, box_count: int) -> scipy.sparse.csr_array:
 
 
 def _uncollapsed(simplices: Indices) -> Indices:
-    """Those with distinct vertices. Two that are folded onto each other cancel, which keeps the boundary whole."""
+    """Keep the simplices with distinct vertices. Two that are folded onto each other cancel, so the boundary stays."""
     simplices = simplices[(np.diff(np.sort(simplices, axis=1), axis=1) > 0).all(axis=1)]
     _, first, counts = np.unique(set_keys(simplices), return_index=True, return_counts=True)
     return np.asarray(simplices[first[counts % 2 == 1]])

@@ -22,7 +22,7 @@ class SharedMaps:
     """Fields go by their names in `Maps.nodal`. With `parts`, the `maps` of rank 0 are only a sample."""
 
     def __init__(self, comm: Comm, maps: Maps | None, parts: Parts | None = None) -> None:
-        """Collective."""
+        """Tell all ranks the names and the times of the fields that rank 0 has. Collective."""
         self.maps, self.parts = maps, parts
         self.dates: Array
         self.times: Array
@@ -32,7 +32,7 @@ class SharedMaps:
         self.dates, self.times, self.names, self.edges = comm.bcast(outline)
 
     def points(self) -> Array:
-        """On rank 0, which may call this and the next three alone."""
+        """Give the nodes of the whole mesh. Rank 0 may call this and the next three methods alone."""
         return self.parts.points() if self.parts else self._whole.mesh.points
 
     def mesh(self) -> CellMesh:
@@ -44,7 +44,7 @@ class SharedMaps:
         return self._whole.nodal[name] if row is None else self._whole.nodal[name][row]
 
     def plan_and_outcome(self) -> Maps:
-        """On the whole mesh, for a town's table and GIS files. Of a result in parts, only what those need."""
+        """Give the maps on the whole mesh, for a town's table and GIS files; of parts, only what those need."""
         if not self.parts:
             return self._whole
         infected, chance = f"{STATES}infected", f"{COEFFICIENTS}chance"
@@ -55,7 +55,7 @@ class SharedMaps:
     def functions(
         self, comm: Comm, wanted: Sequence[tuple[str, Sequence[int] | None, str]], crs: Any = None
     ) -> list[Callable[[Array], Array]]:
-        """Functions of position, which serve on any mesh and rank. Collective.
+        """Give fields as functions of position, which serve on any mesh and rank. Collective.
 
         Each is wanted by a field's name, the rows of it to add up if it has any, and a scenario key to blame.
         """
@@ -109,7 +109,7 @@ class SharedMaps:
 
 
 def read_shared_maps(folder: Path, summary: Mapping[str, Any], comm: Comm) -> SharedMaps:
-    """The ranks share out any parts, however many ranks wrote them. A lone rank joins them."""
+    """Read a result's maps. The ranks share out any parts, however many wrote them, and a lone rank joins them."""
 
     def read(number: int) -> stored.Arrays:
         return stored.read_arrays(stored.part_path(folder, number), dict)

@@ -31,7 +31,7 @@ _POLYLINES = ("barriers", "streets")
 
 
 def as_json(tree: Any, indent: int | None = None) -> str:
-    """JSON has no NaN or infinity."""
+    """Give a tree as JSON text, with null for NaN and infinity, which JSON lacks."""
 
     def plain(node: Any) -> Any:
         node = node.item() if isinstance(node, np.generic) else node
@@ -91,7 +91,7 @@ def read_summary(folder: Path) -> dict[str, Any]:
 
 
 def lacks_lattice(summary: Mapping[str, Any]) -> bool:
-    """Whether the result is of a town that was meshed without one. Those that do not name the key were."""
+    """Tell whether the result is of a town that was meshed without a lattice, as all were that do not name the key."""
     domain = summary["scenario"]["domain"]
     is_town = "file" in domain and Path(domain["file"]).suffix.lower() not in MESH_SUFFIXES
     return is_town and not domain.get("lattice", False)
@@ -102,7 +102,7 @@ def read_tables(folder: Path) -> Tables:
 
 
 def read_maps(folder: Path) -> Maps | None:
-    """Of a result in parts, only its sample."""
+    """Read a result's maps, if it has any. Of a result in parts, read only its sample."""
     files = read_summary(folder).get("files", ())
     if SAMPLE in files:
         return replace(read_arrays(folder / SAMPLE, maps_from), is_sample=True)

@@ -92,7 +92,7 @@ _VIEWS = (
 
 
 def write_views(contents: Contents, draft: Path, replaces_a_result: bool) -> list[str]:
-    """Each view is written whole or not at all. Returns a note for each that failed: the numbers matter more.
+    """Write each view whole or not at all, and give a note for each that failed, since the numbers matter more.
 
     But a full disk is an error where an earlier result would give way to one with files missing.
     """

@@ -29,14 +29,14 @@ _HEAD = (
 
 
 def grid_of(mesh: CellMesh) -> Any:
-    """The mesh as PyVista's."""
+    """Give the mesh as a PyVista grid."""
     import pyvista
 
     return pyvista.UnstructuredGrid({_VTK_TYPES[mesh.cell_type]: mesh.cells_around}, mesh.points)
 
 
 def write_series(summary: Summary, maps: Maps, folder: Path) -> None:
-    """A result in parts has its frames from `write_pieces`."""
+    """Write the series and the barriers. A result in parts has its frames from `write_pieces` instead."""
     if not maps.is_sample:
         grid = _Grid(maps.mesh)
         for series, times, frames in _series(maps):
@@ -49,7 +49,7 @@ def write_series(summary: Summary, maps: Maps, folder: Path) -> None:
 
 
 def write_pieces(summary: Summary, maps: Maps, folder: Path, part: int, part_count: int) -> None:
-    """One part's piece of every frame. With the first part come the files that list the pieces."""
+    """Write one part's piece of every frame. With the first part come the files that list the pieces."""
     grid = _Grid(maps.mesh)
     for series, times, frames in _series(maps):
         (folder / series).mkdir(exist_ok=True)
@@ -102,7 +102,7 @@ class _Grid:
             self._mesh.append(f"<CellData>\n{_data_array('zone', mesh.zone_of_cell, 'Int32')}</CellData>\n")
 
     def write(self, path: Path, fields: Mapping[str, str], date: object = None) -> None:
-        """`fields` are already encoded. The first is the one that a viewer shows."""
+        """Write the mesh with `fields` that are already encoded. The first is the one that a viewer shows."""
         parts = [_HEAD]
         if date:
             codes = " ".join(map(str, f"{date}\0".encode()))
@@ -115,7 +115,7 @@ class _Grid:
             file.writelines([*parts, *self._mesh, "</Piece>\n</UnstructuredGrid>\n</VTKFile>\n"])
 
     def write_index(self, path: Path, names: list[str], pieces: list[str]) -> None:
-        """Of pieces like this one. No cell is in two of them."""
+        """Write the file that lists pieces like this one. No cell is in two of them."""
         lines = [
             '<?xml version="1.0"?>',
             '<VTKFile type="PUnstructuredGrid" version="1.0" byte_order="LittleEndian" header_type="UInt64">',

@@ -15,7 +15,7 @@ def write_csv_files(tables: Mapping[str, list[dict[str, Any]]], folder: Path, co
 
 
 def as_csv(rows: list[dict[str, Any]], columns: Sequence[str] = ()) -> str:
-    """By default with every column that a row has."""
+    """Give rows as CSV text, by default with every column that a row has."""
     columns = columns or list(dict.fromkeys(name for row in rows for name in row))
     text = io.StringIO()
     writer = csv.writer(text)
@@ -25,7 +25,7 @@ def as_csv(rows: list[dict[str, Any]], columns: Sequence[str] = ()) -> str:
 
 
 def _cell(value: Any) -> Any:
-    """A spreadsheet would run text that begins like a formula."""
+    """Give a value as a cell. Text that begins like a formula is quoted, since a spreadsheet would run it."""
     if isinstance(value, str) and (value.lstrip().startswith(("=", "+", "-", "@")) or value.startswith(("\t", "\r"))):
         return "'" + value
     return format(value, ".10g") if isinstance(value, float) else value

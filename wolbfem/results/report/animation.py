@@ -19,7 +19,7 @@ _LENGTH, _LAST_FRAME, _SHORTEST_FRAME = 8000, 2000, 20  # milliseconds; browsers
 
 
 def write_animation(summary: Summary, maps: Maps, path: Path) -> None:
-    """A frame for each saved time, which lasts as long as the time to the next."""
+    """Write a frame for each saved time, which lasts as long as the time to the next."""
     frames = maps.frames_spread_evenly(_MOST_FRAMES)
     if len(frames) < len(maps.times):
         log.warning("The animation shows %d of the %d saved times.", len(frames), len(maps.times))

@@ -99,7 +99,7 @@ def draw_chance_by_stock(axes: Any, summary: Summary, tables: Tables) -> None:
 
 
 def time_axis(axes: Any, summary: Summary, times: Sequence[float]) -> np.ndarray:
-    """Labels the x axis, and returns where the times lie on it: dates, if there is a calendar."""
+    """Label the x axis, and give where the times lie on it: at dates, if there is a calendar."""
     if not summary.get("start"):
         axes.set_xlabel("days" if summary["units"] else "time", labelpad=1)
         return np.array(times)
@@ -114,7 +114,7 @@ def _percent(rows: Sequence[Summary], key: str) -> np.ndarray:
 
 
 def _other_outcomes(summary: Summary, statistic: str) -> dict[str, float]:
-    """The infected share at the horizon under other plans, setbacks and parameter sets."""
+    """Give the infected share at the horizon under other plans, setbacks and parameter sets."""
     labels = _BASELINES | ({"no_release": "no further release"} if summary.get("logged") else {})
     if outlook := summary.get("outlook"):
         theirs = outlook.get("baselines", {})

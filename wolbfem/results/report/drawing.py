@@ -56,7 +56,7 @@ def style() -> AbstractContextManager[None]:
 
 
 def new_figure(heading: str, count: int, columns: int, aspect: float) -> tuple[Figure, list[Any]]:
-    """With `count` panels, whose height over width is `aspect`. Not through pyplot, which looks for a display."""
+    """Make a figure of panels whose height over width is `aspect`. It avoids pyplot, which looks for a display."""
     width, panel_height = columns * _CELL_WIDTH, aspect * _PANEL_WIDTH
     lines = textwrap.wrap(heading, int(_LETTERS_IN_AN_INCH * width))
     rows, row_height = math.ceil(count / columns), _ABOVE + panel_height + _BELOW
@@ -71,13 +71,13 @@ def new_figure(heading: str, count: int, columns: int, aspect: float) -> tuple[F
 
 
 def aspect(mesh: CellMesh) -> float:
-    """Height over width, for a panel."""
+    """Give the height over the width of a panel for this mesh."""
     width, height, _ = np.ptp(mesh.points, axis=0)
     return float(np.clip(height / (width or height), *_ASPECTS)) if is_flat(mesh) else 1.0
 
 
 def draw_curve(axes: Any, mesh: CellMesh, values: Array, **look: Any) -> None:
-    """Cell by cell, so that separate parts are not joined."""
+    """Draw a field of a straight 1D mesh cell by cell, so that separate parts are not joined."""
     x = mesh.points[:, 0]
     ends = np.take_along_axis(mesh.cells, x[mesh.cells].argsort(axis=1), axis=1)
     ends = ends[x[ends[:, 0]].argsort()]
@@ -115,14 +115,14 @@ def legend_below(axes: Any, columns: int = 3) -> None:
 
 
 def mark_barriers(axes: Any, barriers: Sequence[Array]) -> None:
-    """On a graph along x."""
+    """Mark the barriers on a graph along x."""
     look = LOOKS["barriers"]
     for number, line in enumerate(barriers):
         axes.axvline(line[:, 0].mean(), color=look.colour, linewidth=look.width, label=None if number else look.label)
 
 
 def draw_maps(panels: Sequence[tuple[Any, Maps, Layer]], images: Sequence[Array | None] | None = None) -> None:
-    """Each layer on its axes, with its title and colour bar. `images` are from `views_in_space`, if already made."""
+    """Draw each layer with its title and colour bar. `images` are from `views_in_space`, if already made."""
     images = images or views_in_space([(maps, layer) for _, maps, layer in panels])
     for (axes, maps, layer), image in zip(panels, images, strict=True):
         _draw_colour_bar(axes, layer, has_ticks=image is None and not maps.place)
@@ -138,7 +138,7 @@ def draw_maps(panels: Sequence[tuple[Any, Maps, Layer]], images: Sequence[Array 
 
 
 def views_in_space(layers: Sequence[tuple[Maps, Layer]]) -> list[Array | None]:
-    """An image of each layer whose mesh is not flat, all from one process."""
+    """Render an image of each layer whose mesh is not flat, all in one process."""
     scenes = [(maps.mesh, layer) for maps, layer in layers if not is_flat(maps.mesh)]
     images = rendered(scenes) if scenes else []
     if images is None:
@@ -148,7 +148,7 @@ def views_in_space(layers: Sequence[tuple[Maps, Layer]]) -> list[Array | None]:
 
 
 def add_colour_bar(axes: Any, colours: Any, unit: str, ticks: dict[float, str], drop: float = _UNDER_TICKS) -> None:
-    """Centred, `drop` inches under the panel."""
+    """Add a centred colour bar, `drop` inches under the panel."""
     figure, box = axes.figure, axes.get_position(original=True)
     inch = 1 / figure.get_figheight()
     under = figure.add_axes((box.x0 + 0.15 * box.width, box.y0 - drop * inch, 0.7 * box.width, 0.09 * inch))

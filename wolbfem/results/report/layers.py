@@ -49,7 +49,7 @@ def is_flat(mesh: CellMesh) -> bool:
 
 
 def release_layers(summary: Summary, maps: Maps) -> list[Layer]:
-    """What the log holds; and of the plan, when and how many. No date is left out."""
+    """Give the layers of what the log holds, and of when and how many the plan releases. No date is left out."""
     dates, layers = phrases.release_dates(summary), []
     if logged := summary.get("logged"):
         title = f"Already released: {phrases.number(logged['released'])}, up to {phrases.day(summary, logged['last'])}"
@@ -84,7 +84,7 @@ def infected_layer(summary: Summary, maps: Maps, frame: int) -> Layer:
 
 
 def of_which_cases(summary: Summary, maps: Maps) -> str:
-    """The end of a label, which tells what the maps of the infected share stand for."""
+    """Give the end of a label, which tells what cases the maps of the states stand for."""
     has_sets = len(summary.get("sets", ())) > 1
     if maps.expected:
         return ", mean of all cases" if summary.get("outlook") else ", mean of all sets" if has_sets else ""
@@ -141,13 +141,13 @@ def _date_layer(summary: Summary, maps: Maps, dates: list[int]) -> Layer:
 
 
 def palette(colours: str) -> np.ndarray:
-    """Red, green, blue and opacity for each entry that `shades` gives."""
+    """Give the red, green, blue and opacity of each entry that `shades` uses."""
     ramp = mpl.colormaps[colours](np.linspace(0, 1, SHADES), bytes=True)
     return np.vstack([ramp, _OTHER_COLOURS]).astype(np.uint8)
 
 
 def shades(maps: Maps, layer: Layer) -> np.ndarray:
-    """The layer on a flat 2D mesh, as an entry of its palette for each pixel."""
+    """Give a layer of a flat 2D mesh as an entry of its palette for each pixel."""
     raster = maps.raster
     if layer.weights is None:
         values, is_faint = raster.image(layer.values), np.zeros_like(raster.inside)

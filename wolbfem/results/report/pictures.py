@@ -41,7 +41,7 @@ def write_pictures(contents: Contents, folder: Path) -> None:
 
 
 def chart_as_png(draw: Chart, contents: Contents) -> bytes:
-    """One graph by itself, for a page."""
+    """Draw one graph by itself, for a page."""
     with drawing.style():
         figure, (axes,) = drawing.new_figure("", 1, 1, _CHART_ASPECT)
         draw(axes, contents.summary, contents.tables)

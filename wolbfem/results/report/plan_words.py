@@ -23,7 +23,7 @@ def describe_plan(s: Summary, tables: Tables) -> Iterator[str]:
 
 
 def plan_in_numbers(s: Summary, tables: Tables, most_dates: int = 1) -> Iterator[str]:
-    """The plan's figures, a line for each. The dates are listed one by one, if there are at most `most_dates`."""
+    """Give the plan's figures, a line for each. The dates are listed, if there are at most `most_dates`."""
     s = carried_out(s)
     before, outlook = s.get("before_rounding", s), s.get("outlook")
     if rounded := s.get("rounded_plan"):
@@ -51,7 +51,7 @@ def plan_in_numbers(s: Summary, tables: Tables, most_dates: int = 1) -> Iterator
 
 
 def _cases(s: Summary, tables: Tables) -> Iterator[str]:
-    """The outcome under the stated or middle values, under each parameter set, and after each setback."""
+    """Tell the outcome under the stated or middle values, under each parameter set, and after each setback."""
     yield _at_horizon(s, tables["spread"][-1]["time"])
     for row in s.get("sets", ()):
         yield f"Under {row['name']}: {_outcome(s, row)}."
@@ -64,7 +64,7 @@ def _outcome(s: Summary, row: Summary) -> str:
 
 
 def _at_horizon(s: Summary, horizon: float) -> str:
-    """The share is a mean over the domain, which is that of all mosquitoes only where the capacity is even."""
+    """Tell the mean share over the domain, which is that of all mosquitoes only where the capacity is even."""
     over = "the domain"
     if not isinstance(s["scenario"]["objective"]["weight"], float):
         over += " by objective.weight"
@@ -116,7 +116,7 @@ def _odds(outlook: Summary) -> str:
 
 
 def _beside_other_odds(s: Summary, outlook: Summary) -> Iterator[str]:
-    """The plan on its own draws, and other plans on the fresh ones. None of these is rounded."""
+    """Tell how the plan does on its own draws, and other plans on the fresh ones. None of these is rounded."""
     yield from control_words.overfitting(outlook)
     for name, theirs in outlook.get("baselines", {}).items():
         yield f"{phrases.baseline_label(s, name)} {_odds(theirs)}."
@@ -143,7 +143,7 @@ def _comparisons(s: Summary) -> Iterator[str]:
 
 
 def _comparison(ours: float, theirs: float) -> str:
-    """J may be negative, or 0, under a cost of the user's own."""
+    """Compare two values of J, which may be negative or 0 under a cost of the user's own."""
     gain = theirs - ours
     if abs(gain) <= _AS_GOOD * abs(theirs):
         return "this plan is as good"

@@ -21,7 +21,7 @@ _SHARP_EDGE = 40  # degrees between faces
 
 
 def rendered(scenes: Sequence[Scene]) -> list[Array] | None:
-    """An image for each scene, or None if this machine cannot render."""
+    """Give an image of each scene, or None if this machine cannot render."""
     try:
         return in_own_process(_render, scenes, timeout=_SECONDS)
     except Crash:
@@ -86,7 +86,7 @@ def _image(mesh: CellMesh, layer: Layer, direction: Array) -> Array:
 
 
 def _surface_options(grid: Any) -> dict[str, str]:
-    """Newer PyVista warns unless the algorithm is named, and older has no such argument."""
+    """Name the algorithm for newer PyVista, which warns without it. Older PyVista has no such argument."""
     import inspect
 
     return {"algorithm": "dataset_surface"} if "algorithm" in inspect.signature(grid.extract_surface).parameters else {}

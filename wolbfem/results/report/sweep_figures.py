@@ -19,7 +19,7 @@ _QUANTITIES = {"mean_infected": "Mean infected share at the horizon", "objective
 
 
 def outcomes_figure(contents: Contents) -> Figure:
-    """Against the key with the most values; a line for each setting of the others."""
+    """Draw the outcomes against the key with the most values, with a line for each setting of the other keys."""
     rows = contents.tables["sweep"]
     key, *others = sorted(contents.summary["keys"], key=lambda key: -len({str(row[key]) for row in rows}))
     lines: dict[str, list[Summary]] = {}
@@ -74,7 +74,7 @@ def plans_figure(contents: Contents) -> Figure | None:
 
 
 def _as_shown(row: Summary, maps: Maps) -> tuple[Summary, Maps]:
-    """A point with the maps of the plan that is carried out, if it has them, and the figures that go with its maps."""
+    """Give a point the maps of the plan that is carried out, if it has them, and the figures that go with its maps."""
     if not maps.expected:
         return row, maps
     release, states = maps.expected.get("release", maps.release), {"infected": maps.expected["infected"]}
@@ -133,7 +133,7 @@ def _to_one_scale(shown: list[layers.Layer], colours: str, *also: float) -> list
 
 
 def _share_limits(panels: list[tuple[Any, Maps]]) -> None:
-    """So that domains of different sizes look it."""
+    """Give the panels the same limits, so that domains of different sizes look different."""
     if not panels:
         return
     points = np.concatenate([maps.mesh.points for _, maps in panels])

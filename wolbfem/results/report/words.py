@@ -16,7 +16,7 @@ _SWEEP_COLUMNS = ("objective", "mean_infected", "chance", "fate", "budget_used",
 
 
 def describe(summary: Summary, tables: Tables) -> list[str]:
-    """Lines of text, the verdict first."""
+    """Give a result as lines of text, with the verdict first."""
     lines = list(_DESCRIPTIONS[summary["command"]](summary, tables))
     return lines + (["Lengths are in metres, and times in days."] if summary.get("units") else [])
 
