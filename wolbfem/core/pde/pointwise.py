@@ -21,7 +21,7 @@ class Pointwise:
         """Run one of the system's programs. Each row of the result has the shape of one state."""
         program = self._system.program(name, by, change is not None)
         if program not in self._programs:
-            self._programs[program] = program.with_constants(self._constants)
+            self._programs[program] = program.with_constants(self._constants) if self._constants else program
         symbols = {**values, **dict(zip(self._system.states, state, strict=False))}
         if change is not None:
             symbols |= {f"change {i}": entry for i, entry in enumerate(change)}
