@@ -89,8 +89,9 @@ def tuned(peer: Peer, settings: Mapping[str, Any], reference: float, steps: int 
         value, work = peer(steps, setting)
         contender = Contender(work, steps, abs(value / reference - 1), name)
         if contender.error <= ACCURACY:
-            entered.append((seconds_of_each([work], 1, time.process_time)[0], contender))
-    return min(entered, key=lambda pair: pair[0])[1]
+            entered.append(contender)
+    seconds = seconds_of_each([each.work for each in entered], 1, time.process_time) if len(entered) > 1 else [0.0]
+    return entered[seconds.index(min(seconds))]
 
 
 def ratios(own: Mapping[str, Contender], peers: Sequence[Contender], repeats: int) -> Iterator[Row]:

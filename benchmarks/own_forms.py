@@ -45,22 +45,29 @@ def windy(dimension: int) -> list[Row]:
 
 
 def crowded(dimension: int) -> list[Row]:
-    """Compare a form that stays nonlinear with both peers."""
-    keep_to_one_core()
+    """Compare a form that stays nonlinear with dolfinx-adjoint, at loose and at tight tolerances."""
     case = Case(dimension, _DOMAINS[dimension], WithTerms(crowding))
     reference = case.value(_CONVERGED_STEPS["weak"])
     peer, settings = adjoint_peer.reduced(case, crowding), adjoint_peer.unsymmetric(dimension)
-    first = tuned(peer, settings, reference)
-    # Both peers solve the same equations, and so need the same steps.
-    second = tuned(feax_peer.crowded(case), feax_peer.solvers(dimension), reference, first.steps)
-    exact = ours(case, reference)
-    own = {
-        f"diffusion 1 + p², {dimension}D, {case.nodes:,} nodes, against the faster peer": exact,
-        "the same with the search's rough tolerances": ours(case, reference, is_rough=True),
-    }
-    tight = tuned(peer, {first.setting: settings[first.setting] | adjoint_peer.TIGHT}, reference, first.steps)
-    title = "the same with our default tolerances on both sides, against dolfinx-adjoint"
-    return [*ratios(own, [first, second], _REPEATS[dimension]), *ratios({title: exact}, [tight], _REPEATS[dimension])]
+    loose = tuned(peer, settings, reference)
+    tight = tuned(peer, {loose.setting: settings[loose.setting] | adjoint_peer.TIGHT}, reference, loose.steps)
+    exact, rough = ours(case, reference), ours(case, reference, is_rough=True)
+    title = f"diffusion 1 + p², {dimension}D, {case.nodes:,} nodes, against dolfinx-adjoint"
+    return [
+        *ratios({title: exact, "the same with our search's rough tolerances": rough}, [loose], _REPEATS[dimension]),
+        *ratios({"the same with tight tolerances on both sides": exact}, [tight], _REPEATS[dimension]),
+    ]
+
+
+def crowded_in_feax(dimension: int) -> list[Row]:
+    """Compare that form with FEAX."""
+    keep_to_one_core()
+    case = Case(dimension, _DOMAINS[dimension], WithTerms(crowding))
+    reference = case.value(_CONVERGED_STEPS["weak"])
+    # Both peers solve the same equations, and so need the same steps. The other one finds them sooner.
+    steps = tuned(adjoint_peer.reduced(case, crowding), {"": {"ksp_type": "bcgs"}}, reference).steps
+    peer = tuned(feax_peer.crowded(case), feax_peer.solvers(dimension), reference, steps)
+    return list(ratios({f"diffusion 1 + p², {dimension}D, against FEAX": ours(case, reference)}, [peer], 1))
 
 
 def cost_on_a_ball(radius: float, mesh_size: float) -> tuple[int, float, int]:
@@ -87,7 +94,7 @@ def growth() -> Iterator[Row]:
 
 
 def rows() -> Iterator[Row]:
-    for comparison in (windy, crowded):
+    for comparison in (windy, crowded, crowded_in_feax):
         for dimension in (2, 3):
             yield from in_new_job(comparison, 1, dimension, variables=KEEPING_MEMORY)
     yield from growth()
