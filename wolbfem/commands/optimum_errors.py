@@ -9,6 +9,7 @@ import numpy as np
 
 from wolbfem.commands.inputs import Inputs
 from wolbfem.core.control.controls import resampled
+from wolbfem.core.mesh.domain import Domain
 from wolbfem.planning.finish import Optimum
 from wolbfem.planning.optimization import find_optimum
 from wolbfem.planning.restart import Restart
@@ -16,7 +17,7 @@ from wolbfem.problem.discretization import Discretization, carried
 from wolbfem.problem.hierarchy import MeshHierarchy
 from wolbfem.support.arrays import Array
 from wolbfem.support.log import Notes, stage
-from wolbfem.support.parallel import total
+from wolbfem.support.parallel import Comm, total
 from wolbfem.support.stopping import Clock
 
 _MOST_WORK = 1e7  # nodes times steps on the finest level; past it, each level is finer by √2 and not by 2
@@ -44,7 +45,7 @@ def optimum_errors(
     for level in range(3):
         stage(f"Optimising again on level {level + 1} of 3")
         mesh_size, own_step = inputs.hierarchy.mesh_size / ratio**level, step / ratio**level
-        optimum, is_converged = _optimum_on(inputs, mesh_size, own_step, clock)
+        optimum, is_converged = _optimum_on(inputs, ratio**-level, own_step, clock)
         optima.append(optimum)
         row = {"mesh_size": None if source.is_fixed else mesh_size, "step": own_step}
         row |= {"nodes": optimum.discretization.fields.nodes.size, "objective": optimum.point.value}
@@ -64,11 +65,15 @@ def optimum_errors(
     return errors, rows
 
 
-def _optimum_on(inputs: Inputs, mesh_size: float, step: float, clock: Clock) -> tuple[Optimum, bool]:
+def _optimum_on(inputs: Inputs, mesh_factor: float, step: float, clock: Clock) -> tuple[Optimum, bool]:
     """Descend from the start with no search. Also tell whether the scenario's own tolerance was met."""
     options, hierarchy = inputs.settings.optimizer, inputs.hierarchy
-    numerics = replace(hierarchy.numerics, mesh_size=mesh_size, step=step)
-    finer = MeshHierarchy(hierarchy.problem, numerics, inputs.comm).with_scheme(numerics.scheme, numerics.scheme_reason)
+    source, numerics = inputs.problem.source, replace(hierarchy.numerics, mesh_size=hierarchy.mesh_size, step=step)
+
+    def finer_domain(comm: Comm, mesh_size: float, factor: float, notes: Notes) -> Domain:
+        return source.domain(comm, mesh_size, factor * mesh_factor, notes)  # a factor reaches a script's own sizes too
+
+    finer = MeshHierarchy(replace(inputs.problem, source=replace(source, domain=finer_domain)), numerics, inputs.comm)
     tight = options.model_copy(update={"starts": 0, "tolerance": options.tolerance / _TIGHTENING})
     found = find_optimum(finer, tight, clock, Restart(), Notes(quiet=True))
     is_near = found.convergence.residual <= options.tolerance and not found.convergence.unmet_constraints
