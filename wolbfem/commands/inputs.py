@@ -98,6 +98,8 @@ def checked_settings(scenario: Scenario, command: str, model: PDE | None) -> Set
             raise InputError(f"model: {command} needs a wolbfem.Model, and {type(model).__name__} is a plain PDE")
         if command in ("optimize", "Problem") and not model.controls:
             raise InputError("model: it has no `controls`, so there is nothing to optimise. It can be simulated.")
+    elif "release" in own_controls(model):
+        raise InputError("model: it has the release already, so none of its `controls` can be called that")
     if command == "budget" and own_controls(model):
         raise InputError("model: budget needs a model whose only control is the release. Optimise with release.price.")
     return settings_for(scenario, command, own_parameters(model), own_controls(model), has_release(model))
@@ -122,11 +124,10 @@ def open_inputs(
     refuse(list(density_faults(stated, source.dimension)))
     if is_dimensional(stated):
         log.info("Quantities have units, so results, coordinates and plain numbers are in metres and days.")
-    notes.add(
-        *(implausible_numbers(stated, source.dimension) if has_release(model) else ()), *notes_on_parameters(model)
-    )
+    if has_release(model):
+        notes.add(*implausible_numbers(stated, source.dimension))
+    notes.add(*notes_on_parameters(model), *_notes_on_changed_model(scenario, None if is_start else earlier, model))
 
-    notes.add(*_notes_on_changed_model(scenario, None if is_start else earlier, model))
     crs, names = source.town and source.town.crs, own_controls(model)
     replayed = earlier_controls(stated, names, earlier, comm, crs, notes)
     if earlier and not (earlier.has_release and has_release(model)):
@@ -154,6 +155,7 @@ def open_inputs(
         system = system_of(settings.model.kind, model, source, uniform, linear_cost, is_seasonal, supports, areas)
         notes.add(*system.notes(settings.solver.degree))
     notes.add(*_notes_on_unused_unknowns(system, uncertainty))
+    notes.add(*(f"The model does not use its control {name!r}." for name in names if name not in system.used))
     dates = settings.release.dates if has_release(model) else ()
     problem = ControlProblem(
         system,

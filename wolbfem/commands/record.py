@@ -24,6 +24,7 @@ from wolbfem.results.result import Result
 from wolbfem.results.shared_maps import SharedMaps
 from wolbfem.results.stored import DOLFINX_OBJECT, FORMAT_VERSION, FUNCTION, Tables
 from wolbfem.scenario.fields import depends_on_time
+from wolbfem.scenario.parameters import MODEL_SECTIONS
 from wolbfem.scenario.scenario import is_dimensional, tables_of, with_defaults
 from wolbfem.scenario.schema import Settings
 from wolbfem.scenario.section import canonical
@@ -97,7 +98,7 @@ def stated_scenario(settings: Settings, model: PDE | None) -> dict[str, Any]:
     """Give the scenario as it was written, and with all its defaults, as a summary stores them."""
     whole = with_defaults(settings)
     if not has_release(model):  # the built-in parameters and the release mean nothing to a plain PDE
-        whole = {name: table for name, table in whole.items() if name not in ("release", "traps")}
+        whole = {name: table for name, table in whole.items() if name not in MODEL_SECTIONS}
         whole |= {name: tables_of(getattr(settings, name)) for name in ("model", "objective")}
     for name, default in own_parameters(model).items():
         whole["model"].setdefault(canonical(name), default)

@@ -1,5 +1,6 @@
 """The parameters of a user's own model. A scenario keeps any such key, and it is checked once the model is known."""
 
+import itertools
 from collections.abc import Collection, Iterator, Mapping
 from types import MappingProxyType
 
@@ -11,7 +12,7 @@ from wolbfem.support.errors import suggestion
 Parameters = Mapping[str, float]  # a model's own names, with their defaults
 NO_PARAMETERS: Parameters = MappingProxyType({})
 OPEN_SECTIONS = ("model", "ensemble", "uncertainty")  # those that take such keys
-_OF_A_MODEL = ("release", "objective", "traps")  # the sections that a plain PDE does not have
+MODEL_SECTIONS = ("release", "objective", "traps", "impact", "cost")  # the sections that a plain PDE does not have
 
 
 def own_values(model: ModelSection, parameters: Parameters) -> dict[str, FieldSpec]:
@@ -38,10 +39,13 @@ def unknown_parameters(settings: Settings, parameters: Parameters) -> Iterator[F
 
 
 def unknown_controls(settings: Settings, controls: Collection[str]) -> Iterator[Fault]:
-    """Give the tables [control.NAME] that are for none of a model's controls."""
+    """Give the tables [control.NAME] that are not for exactly one of a model's controls."""
     for name in sorted(settings.control.keys() - map(canonical, controls)):
         hint = suggestion(name, controls) if controls else "it declares none in `controls`"
         yield f"control.{name}", f"the model has no such control; {hint}"
+    for first, second in itertools.combinations(controls, 2):
+        if canonical(first) == canonical(second) and canonical(first) in settings.control:
+            yield f"control.{first}", f"would serve {second!r} too, since keys ignore case; rename one of the two"
 
 
 def foreign_keys(settings: Settings, parameters: Parameters) -> Iterator[Fault]:
@@ -57,7 +61,7 @@ def foreign_keys(settings: Settings, parameters: Parameters) -> Iterator[Fault]:
         for name in sorted(own & table.model_fields_set & {"kind", "season"}):
             if not isinstance(getattr(table, name), float):
                 yield f"{label}.{name}", "a parameter of this name can only be a number; rename it in the PDE"
-    keys = [f"{section}.{name}" for section in _OF_A_MODEL for name in given_in(getattr(settings, section))]
+    keys = [f"{section}.{name}" for section in MODEL_SECTIONS for name in given_in(getattr(settings, section))]
     for key in (*keys, *["uncertainty.fit"] * bool(settings.uncertainty.fit)):
         if key != "objective.since":
             yield key, "applies only to a wolbfem.Model. A PDE has its own costs, and [control.NAME] for each control."
