@@ -225,7 +225,7 @@ class CoarseSearch:
 
     def _saved_progress(self, restart: Restart, budget: float | None) -> Progress:
         facts = restart.facts("search", self.everyone)
-        if not facts or facts.get("budget") != budget:
+        if not facts or "pool" not in facts or facts.get("budget") != budget:
             return Progress()
         pool = list(map(Found, facts["pool"], restart.maps("search", self.everyone, self.fields.nodes.ids)))
         log.info("Resuming after %d starts and %d round(s)", facts["starts"], facts["rounds"])

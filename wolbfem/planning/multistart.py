@@ -48,7 +48,10 @@ class Multistart:
         finisher, discretization = self.finisher, self.finisher.discretization()
         stage(f"Descending from {count} start(s) on {discretization.fields.nodes.size:,} nodes")
         unfinished = self._resume()
-        while self.done < count and not (finisher.stopped_by and self.minima):
+        deadline = finisher.options.search_time and finisher.clock.seconds + finisher.options.search_time
+        while self.done < count:
+            if self.minima and finisher.clock.stop_reason(finisher.hierarchy.comm, deadline):
+                return
             start = unfinished if unfinished is not None else self._random_start() if self.done else first
             finisher.multipliers, unfinished = Multipliers(), None
             try:
@@ -99,14 +102,15 @@ class Multistart:
         minima = [asdict(replace(minimum, plan=None)) for minimum in self.minima]  # type: ignore[arg-type]
         facts = {"done": self.done, "failures": self.failures, "minima": minima, "counts": vars(self.finisher.counts)}
         nodes = self.finisher.discretization().fields.nodes
-        self.restart.save("starts", nodes.comm, facts, nodes.ids, np.array(plans))
+        self.restart.save("search", nodes.comm, facts, nodes.ids, np.array(plans))
 
     def _resume(self) -> Array | None:
         """Take up any saved state. Returns the plan of a descent that was cut short."""
         nodes = self.finisher.discretization().fields.nodes
-        if not (facts := self.restart.facts("starts", nodes.comm)):
+        facts = self.restart.facts("search", nodes.comm)
+        if not facts or "minima" not in facts:
             return None
-        plans = self.restart.maps("starts", nodes.comm, nodes.ids)
+        plans = self.restart.maps("search", nodes.comm, nodes.ids)
         for saved, plan in zip(facts["minima"], plans, strict=False):
             self.minima.append(Minimum(**saved | {"plan": plan, "multipliers": Multipliers(**saved["multipliers"])}))
         self.done, self.failures = facts["done"], facts["failures"]

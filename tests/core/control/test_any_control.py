@@ -1,11 +1,12 @@
 """The optimisers on PDEs with controls of their own, against exact optima and multipliers."""
 
 import math
+from pathlib import Path
 
 import numpy as np
 import pytest
 import ufl
-from helpers import order
+from helpers import order, script_result
 
 import wolbfem
 
@@ -129,3 +130,28 @@ def test_seeded_starts_find_both_minima_and_a_convex_problem_has_one():
     assert minima[0]["objective"] == pytest.approx(result.objective) and sum(row["starts"] for row in minima) == 5
     (only,) = wolbfem.optimize(line(optimizer={"starts": 3}), model=Tracking()).tables["minima"]
     assert only["starts"] == 3
+
+
+def test_stopped_starts_are_resumed(tmp_path):
+    scenario = line(2, 2, control={"push": {"varies": "time", "pieces": 1}}, optimizer={"starts": 3})
+    stopped = wolbfem.optimize(scenario.replace({"optimizer.time_limit": 1e-6}), model=TwoWells(), output=tmp_path)
+    resumed = wolbfem.optimize(scenario, model=TwoWells(), output=tmp_path, resume=True)
+    assert not stopped.converged and resumed.converged
+    assert resumed.objective == pytest.approx(wolbfem.optimize(scenario, model=TwoWells()).objective)
+
+
+ON_RANKS = """
+sys.path.insert(0, {folder!r})
+from test_any_control import TwoHeaters, line
+
+control = {{"first": {{"lower": "-x", "budget": 0.5}}, "second": {{"varies": "time", "pieces": 2}}}}
+setting = line(6, 4, control=control, optimizer={{"starts": 2}})
+results = [wolbfem.optimize(setting, model=TwoHeaters(), comm=comm) for comm in (MPI.COMM_SELF, MPI.COMM_WORLD)]
+answer = [[each.converged, each.objective, each.summary["constraints"]["warm"]["multiplier"]] for each in results]
+"""
+
+
+@pytest.mark.mpi
+def test_two_ranks_agree_with_one():
+    alone, shared = script_result("import sys" + ON_RANKS.format(folder=str(Path(__file__).parent)), ranks=2)
+    assert alone[0] and shared == pytest.approx(alone, rel=2e-3)
