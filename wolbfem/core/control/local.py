@@ -144,7 +144,9 @@ class LocalSolver:
                 point = self._spending_all(ended)
             stalls = 0 if point.value < before - _ROUNDING * abs(before) else stalls + 1
             # The residual of several controls depends on their scales, so it is judged by those of the last plan.
-            if feasible.steps and not self.stopped and (len(feasible.steps) > 1 or not is_done()):
+            # Rounds of the method of multipliers each begin by measuring them anyway.
+            judges_anew = len(feasible.steps) > 1 and not self.multipliers
+            if feasible.steps and not self.stopped and (judges_anew or not is_done()):
                 self.feasible, point = scaled(feasible, self._minimized, feasible.project(point.plan))
         return self._spending_all(point)
 
