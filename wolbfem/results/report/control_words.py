@@ -46,7 +46,7 @@ def pde_headline(s: Summary) -> str:
     if s["command"] == "simulate":
         return f"{s['model']} has {objective}"
     if unmet := _unmet(s):
-        return f"No controls were found for {s['model']} that meet {unmet}; the last have {objective}"
+        return f"The best so far for {s['model']} has {objective}, but does not meet {unmet}"
     return f"The {'optimum of' if s['converged'] else 'best so far for'} {s['model']} has {objective}"
 
 
