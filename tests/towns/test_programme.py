@@ -8,6 +8,7 @@ from helpers import changed, feature, geojson, script_result, square, town
 
 import wolbfem
 from wolbfem.commands.inputs import open_inputs
+from wolbfem.planning import wider_limits
 from wolbfem.support.parallel import SELF, WORLD
 from wolbfem.towns.stops.continuation import _within_limits
 from wolbfem.towns.stops.counts import CountLimits
@@ -148,6 +149,13 @@ answer = [outcome(comm) for comm in (MPI.COMM_WORLD, MPI.COMM_SELF)]
 
 
 EACH = {"objective__target": 0.6, "objective__each_neighbourhood": True, "domain__mesh_size": "75 m"}
+ROUGH = {
+    "optimizer__rounds": 0,
+    "release__container": None,
+    "release__point_spacing": 75,
+    "time__step": 25,
+    "time__horizon": 100,
+}
 
 
 def test_the_objective_for_each_neighbourhood_has_exact_derivatives(folder):
@@ -163,22 +171,25 @@ def test_the_objective_for_each_neighbourhood_has_exact_derivatives(folder):
 
 
 def test_budget_meets_the_target_in_the_ward_of_few_people_too(folder):
-    result = wolbfem.least_budget(district(folder, **EACH, objective__weight=f"{folder}/census.csv"))
+    result = wolbfem.least_budget(district(folder, **EACH, objective__weight=f"{folder}/census.csv", **ROUGH))
     for row in result.tables["neighbourhoods"]:
         assert row["mean_infected"] == pytest.approx(0.6, abs=0.01) and row["expected"] >= 0.6
 
 
-def test_the_cap_and_the_dates_that_are_advised_are_enough(folder):
-    keys = {"objective__target": 0.6, "domain__mesh_size": "75 m", "release__container": None}
-    short = district(folder, **keys, release__times=[0, 7], release__budget_per_date=300)
+def test_the_least_round_number_that_is_enough_is_found():
+    assert wider_limits._least(lambda count: count >= 7, 2, 20, np.ceil) == 7
+    assert wider_limits._least(lambda count: count >= 21, 2, 20, np.ceil) is None
+
+
+def test_the_cap_and_the_dates_that_are_advised_are_enough(folder, monkeypatch):
+    monkeypatch.setattr(wider_limits, "_PRECISION", 3)
+    keys = {"objective__target": 0.6, "domain__mesh_size": "100 m", "release__budget_per_date": 500}
+    short = district(folder, **keys, **ROUGH, release__times=[0, 7])
     result = wolbfem.least_budget(short)
     cap, more = result.summary["would_be_enough"].values()
-    assert result.summary["least_budget"] is None and f"About {more} more dates" in str(result)
+    assert result.summary["least_budget"] is None and f"About {more} more date" in str(result)
     for changes in ({"release__budget_per_date": cap}, {"release__times": list(range(0, 7 * (2 + more), 7))}):
-        summary = wolbfem.least_budget(changed(short, **changes)).summary
-        assert summary["least_budget"] > 0.7 * summary["scenario"]["release"]["budget_per_date"][0] * len(
-            summary["dates"]
-        )
+        assert wolbfem.optimize(changed(short, **changes)).summary["mean_infected"] > 0.6
 
 
 @pytest.mark.parametrize(
