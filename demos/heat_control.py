@@ -36,14 +36,15 @@ class Heat(wolbfem.PDE):
         return ((y[0] - target) ** 2 + c.alpha * c.heat**2) / 2 * ufl.dx
 
 
+is_small = "--small" in sys.argv  # a quick check, which saves nothing
 folder = Path(sys.argv[1] if len(sys.argv) > 1 else "out/heat_control")
-cells = 20 if "--small" in sys.argv else 60
+cells = 20 if is_small else 60
 scenario = wolbfem.Scenario(
     domain={"shape": "rectangle", "size": [1, 1], "mesh_size": 1 / cells},
     time={"horizon": 1, "step": 1 / cells},
     control={"heat": {"lower": LOWER, "upper": UPPER}},
 )
-result = wolbfem.optimize(scenario, model=Heat(), output=folder, overwrite=True)
+result = wolbfem.optimize(scenario, model=Heat(), output=None if is_small else folder, overwrite=True)
 print(result)
 
 time = 0.25 + 0.5 / cells  # the middle of a step
@@ -51,6 +52,6 @@ heat = result.function("heat", time)
 x, y, _ = heat.function_space.tabulate_dof_coordinates().T
 exact = np.clip(6 * (1 - time) * np.sin(np.pi * x) * np.sin(2 * np.pi * y), LOWER, UPPER)
 error = np.linalg.norm(heat.x.array - exact) / np.linalg.norm(exact)
-print(f"At t = {time:.3g} the control is off by {error:.2%}. Pictures are in {folder}")
+print(f"At t = {time:.3g} the control is off by {error:.2%}.")
 
 assert result.converged and error < 10 / cells**2

@@ -44,19 +44,18 @@ class SterileMales(wolbfem.PDE):
         return {"few females": (y[2] - self.initial_state(c)[2] / 3) * c.dx("village")}
 
 
+is_small = "--small" in sys.argv  # a quick check, which saves nothing
 folder = Path(sys.argv[1] if len(sys.argv) > 1 else "out/sterile_males")
-size, step = (1.0, 2.5) if "--small" in sys.argv else (0.25, 1.0)
+size, step = (1.0, 2.5) if is_small else (0.25, 1.0)
 scenario = wolbfem.Scenario(
     domain={"file": Path(__file__).with_suffix(".geo"), "mesh_size": size},
     model={"room": {"village": 1000, "field": 300}},
     control={"released": {"on": "village", "lower": 0, "upper": 1000, "pieces": 6}},
     time={"horizon": 90, "step": step},
 )
-result = wolbfem.optimize(scenario, model=SterileMales(), output=folder, overwrite=True)
+result = wolbfem.optimize(scenario, model=SterileMales(), output=None if is_small else folder, overwrite=True)
 print(result)
 multiplier = result.summary["constraints"]["few females"]["multiplier"]
-print(
-    f"{result.objective:,.0f} males in all; one female fewer would take {multiplier:.0f} more. Pictures are in {folder}"
-)
+print(f"{result.objective:,.0f} males in all; one female fewer would take {multiplier:.0f} more.")
 
 assert result.converged and multiplier > 0
