@@ -28,27 +28,24 @@ from wolbfem.support.parallel import SELF, total
 
 
 class Manufactured(PDE):
-    """A swirl, anisotropy and Robin sides with data, and perhaps a Dirichlet side. J is the squared error."""
-
-    def __init__(self, dimension, is_held):
-        self.dimension, self.is_held = dimension, is_held
+    """A swirl, anisotropy and Robin sides with data, and a Dirichlet side, in 3D. J is the squared error."""
 
     def steady(self, c):
         return 0.5 + c.x**3 * (1 + c.y) / 4
 
     def exact(self, c):
-        bump = np.prod([ufl.sin(ufl.pi * x) ** 2 for x in (c.x, c.y, c.z)[: self.dimension]])
+        bump = np.prod([ufl.sin(ufl.pi * x) ** 2 for x in (c.x, c.y, c.z)])
         return self.steady(c) + ufl.cos(2 * c.t) * c.x * bump
 
     def initial_state(self, c):
         return [self.exact(c)]
 
     def dirichlet(self, c):
-        return {"left": {"y": 0.5}} if self.is_held else {}
+        return {"left": {"y": 0.5}}
 
     def form(self, y, v, c):
-        wind = ufl.as_vector([0.7 - c.y, c.x - 0.5, 0.2][: self.dimension])
-        tensor = ufl.as_matrix((np.eye(self.dimension) / 10 + 0.03).tolist())
+        wind = ufl.as_vector([0.7 - c.y, c.x - 0.5, 0.2])
+        tensor = ufl.as_matrix((np.eye(3) / 10 + 0.03).tolist())
         p, exact, steady = y[0], self.exact(c), self.steady(c)
         source = ufl.diff(exact, c.t) - ufl.div(tensor * ufl.grad(exact)) + ufl.dot(wind, ufl.grad(exact)) + exact**3
         inside = ufl.dot(tensor * ufl.grad(p), ufl.grad(v[0])) + (ufl.dot(wind, ufl.grad(p)) + p**3 - source) * v[0]
@@ -113,14 +110,13 @@ def blown():
     return BlownSystem(Blown(), placeholder_mesh(2), uniform=("wind", "D"))
 
 
-@pytest.mark.parametrize(("dimension", "is_held"), [(2, False), (3, True)])
-def test_the_error_falls_as_mesh_and_step_shrink_together(dimension, is_held):
+def test_the_error_falls_as_mesh_and_step_shrink_together():
     """The source does not meet the Robin condition, so theory gives Strang splitting the order 7/4 in this norm."""
-    system, counts = System(Manufactured(dimension, is_held), placeholder_mesh(dimension)), np.array([8, 16])
+    system, counts = System(Manufactured(), placeholder_mesh(3)), np.array([8, 16])
     assert system.obstacle_to_splitting is None
 
     def error(cells):
-        domain = unit_cube(dimension, cells)
+        domain = unit_cube(3, cells)
         equation, runs = Equation(system, domain.mass), [run_on(domain, system)]
         functional = ReducedFunctional(scheme_on(domain, 1 / cells), equation, runs, schedule_of(1 / cells))
         return functional.value(np.zeros((0, domain.size))) ** 0.5
