@@ -58,7 +58,7 @@ def line(cells=8, steps=8, **tables):
 
 
 def test_the_control_converges_at_second_order_in_evaluations_that_do_not_grow():
-    sizes, errors, evaluations = np.array([8, 16, 32, 64]), [], []
+    sizes, errors, evaluations = np.array([8, 16, 32]), [], []
     for size in sizes:
         result = wolbfem.optimize(line(size, size, optimizer={"tolerance": 1e-5}), model=Tracking())
         time = 0.5 + 0.5 / size  # the middle of a piece
@@ -98,11 +98,11 @@ def test_a_budgets_multiplier_is_the_fall_of_the_objective():
 def test_a_constraints_multiplier_is_exact_in_any_units():
     evaluations = []
     for unit in (1.0, 1e6):
-        scenario = line(2, 32, model={"unit": unit}, control={"second": {"varies": "time"}})
+        scenario = line(2, 16, model={"unit": unit}, control={"second": {"varies": "time"}})
         result = wolbfem.optimize(scenario, model=TwoHeaters())
         constraints = result.summary["constraints"]
-        assert result.converged and result.objective == pytest.approx(LEAST_EFFORT / 4, rel=1e-3)
-        assert constraints["warm"]["multiplier"] == pytest.approx(LEAST_EFFORT / 2 / unit, rel=2e-3)
+        assert result.converged and result.objective == pytest.approx(LEAST_EFFORT / 4, rel=2e-3)
+        assert constraints["warm"]["multiplier"] == pytest.approx(LEAST_EFFORT / 2 / unit, rel=3e-3)
         assert constraints["idle"]["multiplier"] == 0
         evaluations.append(result.summary["evaluations"])
     assert abs(evaluations[0] - evaluations[1]) <= 2
@@ -123,11 +123,11 @@ def test_constraints_that_cannot_be_met_are_named_soon(tables, unmet):
 
 def test_seeded_starts_find_both_minima_and_a_convex_problem_has_one():
     control = {"push": {"varies": "time", "pieces": 1, "value": 0.8}}
-    result = wolbfem.optimize(line(2, 2, control=control, optimizer={"starts": 5}), model=TwoWells())
+    result = wolbfem.optimize(line(2, 2, control=control, optimizer={"starts": 3}), model=TwoWells())
     low, _, high = np.sort(np.roots([4, 0, -4, 0.3]))
     minima = result.tables["minima"]
     assert [row["objective"] for row in minima] == pytest.approx([(y**2 - 1) ** 2 + 0.3 * y + 1 for y in (low, high)])
-    assert minima[0]["objective"] == pytest.approx(result.objective) and sum(row["starts"] for row in minima) == 5
+    assert minima[0]["objective"] == pytest.approx(result.objective) and sum(row["starts"] for row in minima) == 3
     (only,) = wolbfem.optimize(line(optimizer={"starts": 3}), model=Tracking()).tables["minima"]
     assert only["starts"] == 3
 

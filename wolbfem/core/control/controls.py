@@ -38,7 +38,7 @@ class Control:
     #: What a simulation applies and an optimiser starts from, once it is put within the bounds.
     start: Array | float = 0.0
 
-    @property
+    @functools.cached_property
     def block(self) -> slice:
         return slice(self.rows.start, self.rows.stop)
 
@@ -70,14 +70,24 @@ class Control:
         return np.broadcast_to(lower, self.shape), np.broadcast_to(upper, self.shape)
 
     @functools.cached_property
+    def bound_layout(self) -> tuple[int, ...]:
+        """Give the distances between the bounds' rows, and then their addresses, for the projection's kernel."""
+        strides = (bound.strides[0] // bound.itemsize for bound in self.bounds)
+        return *strides, *(bound.ctypes.data for bound in self.bounds)
+
+    @functools.cached_property
     def caps(self) -> Array:
         """Give the most that each row may spend."""
         return np.broadcast_to(self.row_caps, len(self.rows))
 
     @functools.cached_property
+    def has_caps(self) -> bool:
+        return bool(np.isfinite(self.caps).any())
+
+    @property
     def has_limits(self) -> bool:
         """Tell whether a budget or a cap limits what the control spends."""
-        return bool(np.isfinite([self.budget, *self.caps]).any())
+        return self.has_caps or self.budget < math.inf
 
     @functools.cached_property
     def measure(self) -> float:
@@ -89,7 +99,7 @@ class Control:
         """Give what each row spends at its upper bound."""
         return self.spent(self.bounds[1])
 
-    @property
+    @functools.cached_property
     def stock(self) -> float:
         """Give the most that the control can spend under all its limits."""
         return min(self.budget, float(np.minimum(self.caps, self.rooms).sum()))

@@ -109,6 +109,8 @@ class Feasible:
 
     def projection(self, target: Array) -> Projected:
         """Find the nearest allowed plan."""
+        if len(self.controls) == 1:  # on a small mesh, stacking would take as long as the work
+            return Projected(*projection(self.controls[0], target[self.controls[0].block])[:2])
         values, shifts, _ = zip(*(projection(each, target[each.block]) for each in self.controls), strict=True)
         return Projected(self._stacked(values), np.concatenate(shifts))
 
@@ -116,12 +118,13 @@ class Feasible:
         """List the caps and budgets that a plan meets. No row is in two of them."""
         limits = []
         for control in (control for control in self.controls if control.has_limits):
-            values, rows, scale = plan[control.block], np.array(control.rows), self._row_scales[control.rows.start]
-            spent, slack = control.spent(values), _SLACK * control.spent(np.abs(values))
-            capped = spent + slack >= control.caps
-            limits += [Limit([int(rows[each])], control.caps[each] / scale) for each in np.flatnonzero(capped)]
-            if (spent + slack).sum() >= control.budget and not capped.all():
-                limits.append(Limit(rows[~capped].tolist(), (control.budget - control.caps[capped].sum()) / scale))
+            values, scale = plan[control.block], self._row_scales[control.rows.start]
+            spent = control.spent(values + _SLACK * np.abs(values)).tolist()
+            each = zip(control.rows, spent, control.caps.tolist(), strict=True)
+            capped = {row: cap for row, amount, cap in each if amount >= cap}
+            limits += [Limit([row], cap / scale) for row, cap in capped.items()]
+            if sum(spent) >= control.budget and (others := [row for row in control.rows if row not in capped]):
+                limits.append(Limit(others, (control.budget - sum(capped.values())) / scale))
         return limits
 
     def binding_limits(self, point: Point) -> list[Limit]:

@@ -34,7 +34,7 @@ class DescentOptions:
     #: Evaluations by such steps after a run of TAO that has gained nothing.
     rescue_evaluations: int = 30
     #: Iterations of TAO before the preconditioned method takes over.
-    first_iterations: int = 20
+    first_iterations: int = 5
     #: Iterations in any other run of TAO. Then its scaling and the budget's substitution are fitted to the plan again.
     iterations_in_a_run: int = 150
     #: Iterations in a row that may gain nothing. Then the run has stalled, and a fresh one may not.

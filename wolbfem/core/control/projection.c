@@ -2,8 +2,8 @@
 
 /* For each row: what clip(target - shift, lower, upper) spends, and the measure on which it is at neither bound.
    A bound's stride is the distance between its rows, which is 0 if all rows share it. */
-void clipped_sums(long rows, long nodes, long lower_stride, long upper_stride, const double *target,
-                  const double *lower, const double *upper, const double *mass, const double *shifts, double *spent,
+void clipped_sums(long rows, long nodes, long lower_stride, long upper_stride, const double *lower,
+                  const double *upper, const double *target, const double *mass, const double *shifts, double *spent,
                   double *free_measure) {
     typedef long mask __attribute__((vector_size(VECTOR_BYTES)));
     for (long row = 0; row < rows; row++, target += nodes, lower += lower_stride, upper += upper_stride) {

@@ -37,24 +37,25 @@ def projection(control: Control, target: Array) -> Projection:
     shifts, shared = np.zeros(len(target)), 0.0
     if control.has_limits:
         search = _Shifts(control, target)
-        if np.isfinite(control.caps).any():
-            shifts = search.for_each_row(_less(control.caps, MARGIN))
-        if np.isfinite(control.budget):
-            shared = search.for_all_rows(float(_less(control.budget, MARGIN)), shifts)
+        if control.has_caps:
+            shifts = search.for_each_row([_less(cap, MARGIN) for cap in control.caps.tolist()])
+        if math.isfinite(control.budget):
+            shared = search.for_all_rows(_less(control.budget, MARGIN), shifts)
             shifts = np.maximum(shifts, shared)
     values = np.subtract(target, shifts[:, None])
     np.minimum(np.maximum(values, lower, out=values), upper, out=values)
     if shifts.any():  # a target far above the answer leaves the shifts too few digits to keep the limits exactly
-        spent = control.spent(values)
-        for row in np.flatnonzero(spent > _less(control.caps, MARGIN / 2)):
-            _cut(control, values, slice(row, row + 1), control.caps[row])
-        if control.spent(values).sum() > _less(control.budget, MARGIN / 2):
+        spent = control.spent(values).tolist()
+        for row, cap in enumerate(control.caps.tolist()):
+            if spent[row] > _less(cap, MARGIN / 2):
+                _cut(control, values, slice(row, row + 1), cap)
+        if sum(spent) > _less(control.budget, MARGIN / 2):
             _cut(control, values, slice(None), control.budget)
     return Projection(values, shifts, shared)
 
 
-def _less(limit: Array | float, share: float) -> Array:
-    return np.asarray(limit * (1 - share * np.sign(limit)))
+def _less(limit: float, share: float) -> float:
+    return limit * (1 - math.copysign(share, limit))
 
 
 def _cut(control: Control, values: Array, rows: slice, limit: float) -> None:
@@ -62,7 +63,7 @@ def _cut(control: Control, values: Array, rows: slice, limit: float) -> None:
     lower = control.bounds[0][rows]
     leeway = np.where(np.isfinite(lower), values[rows] - lower, 1.0)
     excess, whole_leeway = control.spent(values[rows]).sum() - _less(limit, MARGIN), control.spent(leeway).sum()
-    if whole_leeway > 0:
+    if excess > 0 and whole_leeway > 0:
         values[rows] = np.maximum(values[rows] - excess / whole_leeway * leeway, lower)
 
 
@@ -72,14 +73,12 @@ class _Shifts:
     def __init__(self, control: Control, target: Array) -> None:
         self._control, self._shifts, self._sums = control, np.zeros(len(target)), np.empty((2, len(target)))
         self._target = np.require(target, float, ["C", "W"])
-        strides = [bound.strides[0] // bound.itemsize for bound in control.bounds]
-        bounds = [bound.ctypes.data for bound in control.bounds]
-        others = map(address, (control.weights, self._shifts, *self._sums))
-        self._add_up = functools.partial(_kernel(), *target.shape, *strides, address(self._target), *bounds, *others)
+        arrays = map(address, (self._target, control.weights, self._shifts, *self._sums))
+        self._add_up = functools.partial(_kernel(), *target.shape, *control.bound_layout, *arrays)
 
-    def for_each_row(self, limits: Array) -> Array:
+    def for_each_row(self, limits: list[float]) -> Array:
         """Find the least shift with which each row keeps within its limit."""
-        roots = dict(enumerate(map(self._least, limits.tolist())))
+        roots = dict(enumerate(map(self._least, limits)))
         shifts = [next(root) for root in roots.values()]
         while roots:
             sums = list(zip(*self._sums_at(shifts), strict=True))
