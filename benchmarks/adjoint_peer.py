@@ -5,6 +5,7 @@ this processor, and the fastest of several solver settings. Its control is the i
 """
 
 import functools
+import itertools
 import os
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -17,7 +18,7 @@ import numpy as np
 import ufl
 
 from benchmarks.common import HUMPS, Row, g_inverse, hump
-from benchmarks.contest import HORIZON, Case, Peer, Work, ours, ratios, tuned
+from benchmarks.contest import CONTROL_FACTORS, HORIZON, Case, Peer, Work, ours, ratios, tuned
 
 #: From the state, the test function and the measures dx and ds, to terms that the reduced model's form gains.
 Terms = Callable[[Any, Any, Any, Any], Any]
@@ -85,10 +86,14 @@ def _taped(
         problems.append(problem)
     value = dolfinx_adjoint.assemble_scalar(cost)
     reduced = pyadjoint.ReducedFunctional(value, pyadjoint.Control(control))
+    controls = [dolfinx_adjoint.Function(control.function_space) for _ in CONTROL_FACTORS]
+    for each, factor in zip(controls, CONTROL_FACTORS, strict=True):
+        each.x.array[:] = factor * control.x.array
+    in_turn = itertools.cycle(controls)
 
     def replay() -> object:
         with pyadjoint.stop_annotating():
-            return reduced(control), reduced.derivative(), problems  # the tape does not keep them alive
+            return reduced(next(in_turn)), reduced.derivative(), problems  # the tape does not keep them alive
 
     return float(value), replay
 

@@ -4,7 +4,7 @@ Each side takes the fewest steps that keep J within `ACCURACY` of its converged 
 its settings. All set-up is done before the timing. The sides then take turns on one core, and CPU time is counted.
 """
 
-import functools
+import itertools
 import os
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -19,6 +19,9 @@ HORIZON, _USUAL_STEP = 40.0, 4.0  # the default scheme is the one that is chosen
 # By default glibc maps and unmaps JAX's large buffers at each call. That slows the peer, and since the unmapping goes
 # on after the call has returned, also whatever is timed next.
 KEEPING_MEMORY = {"MALLOC_MMAP_MAX_": "0", "MALLOC_ARENA_MAX": "1", "MALLOC_TRIM_THRESHOLD_": str(2**40)}
+#: Timed runs take turns with these multiples of the control, as an optimiser's would differ. At an unchanged control,
+#: dolfinx-adjoint would start each Newton solve from its answer.
+CONTROL_FACTORS = (0.95, 1.0)
 Work = Callable[[], Any]
 #: From a number of steps and one of a peer's settings: J, and the work of computing it again with its gradient.
 Peer = Callable[[int, Any], tuple[float, Work]]
@@ -78,7 +81,8 @@ def ours(case: Case, reference: float, scheme: str | None = None, is_rough: bool
     """Enter wolbfem, with its default tolerances or with the rough ones of its search."""
     steps, error = fewest_steps(lambda steps: case.value(steps, scheme, is_rough), reference)
     objective, plan = case.objective(steps, scheme, is_rough)
-    return Contender(functools.partial(objective.gradient, plan), objective.schedule.step_count, error)
+    plans = itertools.cycle([factor * plan for factor in CONTROL_FACTORS])
+    return Contender(lambda: objective.gradient(next(plans)), objective.schedule.step_count, error)
 
 
 def tuned(peer: Peer, settings: Mapping[str, Any], reference: float, steps: int | None = None) -> Contender:
