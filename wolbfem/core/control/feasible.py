@@ -273,7 +273,7 @@ def _using_the_stock(control: Control, values: Array) -> Array:
         if spent <= 0:
             break
     # The plan is raised by degrees, since a start from far above would cost the projection its digits.
-    height = stock / control.spent(1.0 * (control.bounds[1] > 0)).max()
+    height = stock / control.spent(np.sign(control.bounds[1])).max()
     while control.spent(raised := projection(control, values + height).values).sum() < stock * (1 - _SLACK):
         height *= 2
     return raised

@@ -48,8 +48,10 @@ class Screening(Protocol):
     plans come with it.
     """
 
-    #: How many plans cost about as much as one.
-    width: int
+    @property
+    def width(self) -> int:
+        """Give the number of plans that cost about as much as one."""
+        ...
 
     def values(self, plans: Sequence[Array]) -> Array: ...
 

@@ -23,6 +23,7 @@ from wolbfem.support.arrays import CACHE_LINE, Array
 from wolbfem.support.parallel import reduced
 from wolbfem.support.teams import Teams
 
+_NO_PENALTY = (0.0, np.zeros(0), np.zeros(0))
 MOST_LANES = CACHE_LINE // np.dtype(np.float32).itemsize
 
 
@@ -231,13 +232,13 @@ class ReducedFunctional:
         """Give the one number that is minimised, and its derivative by each run's quantities."""
         count = quantities.shape[1] if self._penalty else 1
         values, weights = zip(*(self._risks[k](quantities[:, k]) for k in range(count)), strict=True)
-        penalty, multipliers, _ = self._penalty(np.array(values[1:])) if self._penalty else (0.0, [], None)
-        return values[0] + penalty, np.column_stack(weights) * [1.0, *multipliers]
+        penalty, multipliers, _ = self._penalty(np.array(values[1:])) if self._penalty else _NO_PENALTY
+        return values[0] + penalty, np.column_stack(weights) * np.append(1.0, multipliers)
 
     def _weight_changes(self, quantities: Array, changes: Array) -> list[Array]:
         """Give the change of the weights in `_combined`, for each quantity that counts, from that of the quantities."""
         values, weights = zip(*(self._risks[k](quantities[:, k]) for k in range(changes.shape[1])), strict=True)
-        _, multipliers, curvatures = self._penalty(np.array(values[1:])) if self._penalty else (0.0, [], [])
+        _, multipliers, curvatures = self._penalty(np.array(values[1:])) if self._penalty else _NO_PENALTY
         by_constraints = np.diag(curvatures) if np.ndim(curvatures) == 1 else np.asarray(curvatures)
         multiplier_changes = by_constraints @ (np.column_stack(weights) * changes).sum(axis=0)[1:]
         return [

@@ -67,14 +67,14 @@ def _step(control: Control, objective: InProduct, point: Point) -> float:
         return float(control.spent(field**2).sum())
 
     unheld = gradient * np.where(gradient > 0, values > lower, values < upper)
-    along = next((each for each in (unheld, gradient, 1.0 * (lower < upper)) if norm_squared(each)), None)
+    along = next((each for each in (unheld, gradient, (lower < upper).astype(float)) if norm_squared(each)), None)
     if along is None:
         return 1.0
     direction = np.zeros(point.plan.shape)
     direction[control.block] = along = along / largest(control.comm, np.abs(along))
     curvature = control.spent(along * objective.hessian(point.plan, direction)[control.block]).sum()
     steepest = largest(control.comm, np.abs(gradient))
-    steps = [norm_squared(along) / abs(curvature)] if curvature and math.isfinite(curvature) else []
+    steps = [norm_squared(along) / abs(float(curvature))] if curvature and math.isfinite(curvature) else []
     if steepest:
         # Without bounds or a positive curvature, only the control's own size tells how far it may go.
         size = largest(control.comm, np.abs(values))
