@@ -240,17 +240,15 @@ def test_the_command_line_optimises_and_verifies_a_pde(tmp_path):
     assert summary_in(tmp_path / "check")["control_errors"]["Heat"]["error"] < 1e-9
 
 
+def verified_optimum():
+    given = changed(ROD, domain__mesh_size=0.25, time__step=0.5, control__heat={"upper": "0.2 + t*x", "pieces": 2})
+    result = wolbfem.optimize(given, model=Warmed())
+    check = wolbfem.verify(given, result, model=Warmed()).summary
+    return [result.objective, check["objective"], check["control_errors"]["Heat"]["error"]]
+
+
 @pytest.mark.mpi
 def test_two_ranks_give_the_same_optimum_and_errors():
-    code = f"""
-import runpy
-names = runpy.run_path({__file__!r})
-given = names["ROD"].replace({{"control.flux.upper": "0.1 + t", "optimizer.tolerance": 1e-5}})
-model = names["TwoSided"]()
-answer = []
-for comm in (MPI.COMM_SELF, MPI.COMM_WORLD):
-    result = wolbfem.optimize(given, model=model, comm=comm)
-    check = wolbfem.verify(given, result, model=model, comm=comm).summary
-    answer.append([result.objective, check["objective"], check["control_errors"]["flux"]["error"]])"""
-    alone, together = script_result(code, ranks=2)
+    together = script_result(f"import runpy; answer = runpy.run_path({__file__!r})['verified_optimum']()", ranks=2)
+    alone = verified_optimum()
     assert together[:2] == pytest.approx(alone[:2], rel=1e-4) and together[2] == pytest.approx(alone[2], rel=0.1)

@@ -84,7 +84,7 @@ class Inputs:
 
     @property
     def set_names(self) -> list[str]:
-        """Of the parameter sets, if the scenario has any."""
+        """Give the names of the parameter sets, if the scenario has any."""
         return [parameters.name for parameters in self.problem.parameter_sets] if self.settings.ensemble else []
 
 
@@ -115,7 +115,10 @@ def open_inputs(
     is_fit: bool = False,
     linear_cost: bool = False,
 ) -> Inputs:
-    """`plan` is the release to run. With `is_start`, it or `release.density` is only a start for the optimiser."""
+    """Open a scenario's files, check its model, and set up the problem on its meshes. Collective.
+
+    `plan` is an earlier result to run. With `is_start`, it or `release.density` is only a start for the optimiser.
+    """
     stage("Opening the inputs")
     plain, notes = with_plain_functions(scenario), Notes()
     earlier = earlier_plan(plain._settings, comm, plan)
@@ -292,7 +295,7 @@ def _numerics(settings: Settings) -> Numerics:
 
 
 def _notes_on_unused_unknowns(system: System, uncertainty: Uncertainty | None) -> list[str]:
-    """Otherwise the odds would read as if the plan withstood the whole range."""
+    """Note the ranges that change nothing, or the odds would read as if the plan withstood them."""
     if not uncertainty:
         return []
     known = (*BUILT_IN_PARAMETERS, *own_parameters(system.pde))
@@ -304,7 +307,7 @@ def _notes_on_unused_unknowns(system: System, uncertainty: Uncertainty | None) -
 
 
 def _notes_on_changed_model(scenario: Scenario, plan: EarlierPlan | None, model: PDE | None) -> list[str]:
-    """A saved result holds its model's name, but cannot hold its code."""
+    """Note that a built-in model stands in for a user's own, of which a saved result holds only the name."""
     saved_with = {scenario._saved_model, plan and plan.model} - {None, *MODELS}
     if model or not saved_with:
         return []

@@ -85,7 +85,7 @@ def run_simulation(inputs: Inputs, clock: Clock) -> Result:
 
 
 def _run_array(inputs: Inputs, release: ArrayLike, clock: Clock) -> Result:
-    """On the mesh and the steps of `Problem`, so that J is its value."""
+    """Run an array on the mesh and the steps of `Problem`, so that J is the same as there."""
     stage("Simulating")
     discretization = discretization_for_arrays(inputs)
     fields = discretization.fields
@@ -98,7 +98,7 @@ def _run_array(inputs: Inputs, release: ArrayLike, clock: Clock) -> Result:
 def _run(
     inputs: Inputs, discretization: Discretization, plan: Array, densities: Sequence[FieldSpec], clock: Clock
 ) -> Result:
-    """`densities` are the fields that the plan was made from, if any."""
+    """Run a plan and make its result. `densities` are the fields that its release was made from, if any."""
     dates, release = discretization.timing.dates, discretization.release_of(plan)
     inputs.notes.add(*notes_on_control_limits(discretization, plan))
     if not inputs.problem.has_release:
@@ -136,7 +136,7 @@ def _notes_on_limits(inputs: Inputs, fields: MeshFields, plan: Array, densities:
 
 
 def _with_rate(scenario: Scenario, rate: Rate) -> Scenario:
-    """u(t, x) as one release in each time step, taken at its middle. That keeps the second order."""
+    """Turn a rate u(t, x) into a release in each time step, taken at its middle to keep the second order."""
     horizon, step = float(scenario.time.horizon), scenario.time.step
     count = min(count_steps(horizon, step), _MOST_WINDOWS) if step else _WINDOWS
     window = horizon / count

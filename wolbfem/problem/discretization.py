@@ -96,7 +96,7 @@ class Discretization:
 
     @property
     def work(self) -> float:
-        """A measure of what one run costs: nodes times steps, for one state in the split scheme."""
+        """Measure what one run costs, as nodes times steps for one state in the split scheme."""
         return self.fields.nodes.size * len(self.schedule().steps) * self.system.size**2 * self.scheme.relative_cost
 
     def schedule(self, dates: Dates = None, anchor: Anchor | None = None) -> Schedule:
@@ -104,7 +104,7 @@ class Discretization:
         return build_schedule(timing, self.time_steps, anchor)
 
     def suits_single_precision(self, plan: Array) -> bool:
-        """Tried on a typical plan, since units or a model of one's own may take the numbers out of a float's range.
+        """Tell whether single precision gives a typical plan's J. Units may take numbers out of a float's range.
 
         A stiff model's fast terms would magnify the rounding. The weak scheme has rough tolerances in place of floats,
         which are tried in the same way. Collective.

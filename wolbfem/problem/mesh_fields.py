@@ -90,7 +90,7 @@ class MeshFields:
 
     @property
     def density_scale(self) -> float:
-        """The largest anywhere, in any set."""
+        """Give the largest density scale at any node, in any parameter set."""
         return max(largest(self.comm, run.density_scale) for run in self.sets)
 
     def forms(self, degree: int) -> FormCache:
@@ -116,13 +116,13 @@ class MeshFields:
         return feasible.limited_to(self.wild_cost / price) if price and self.wild_cost else feasible
 
     def first_density_bound(self) -> float:
-        """A cap far above any useful density would only force more steps, so the optimiser works under this one."""
+        """Give a cap for the optimiser to work under, since one far above any useful density only forces more steps."""
         if not len(self.limits.date_caps) or (feasible := self.affordable()).is_saturated:
             return math.inf
         return max(_USEFUL_DENSITY * self.density_scale, _ROOM_OVER_EVEN * largest(self.comm, feasible.even()))
 
     def diffused(self, field: Array) -> Array:
-        """Over a few front lengths. Collective."""
+        """Diffuse a field over a few front lengths, if the model has a front. Collective."""
         field = np.array(field, dtype=float)
         if math.isfinite(self.sets[0].front_length):
             self._propagator(field)
@@ -134,13 +134,13 @@ class MeshFields:
         return diffusing(run.laplacian, _DIFFUSED_FOR * run.front_length**2 / run.least_operator_diffusion())
 
     def weighted_mean(self, field: Array) -> Array:
-        """Over the last axis, by the objective's weight."""
+        """Average a field over its last axis, by the objective's weight."""
         weights = self.weight * self.nodes.mass
         return np.asarray(self.comm.allreduce(field @ weights) / self.comm.allreduce(weights.sum()))
 
 
 def evaluate_fields(problem: ControlProblem, domain: Domain, notes: Notes) -> MeshFields:
-    """Collective."""
+    """Evaluate a problem's parameters, limits and supports on one mesh. Collective."""
     system, limits, horizon = problem.system, problem.limits, problem.timing.horizon
     town = problem.source.town
     fields, operators = Fields(domain, town, notes), Operators(domain, problem.barriers, is_town=bool(town))
@@ -208,7 +208,7 @@ def evaluate_fields(problem: ControlProblem, domain: Domain, notes: Notes) -> Me
 
 
 def aggregated_fields(system: System, fine: MeshFields, aggregation: Aggregation, horizon: float) -> MeshFields:
-    """On the aggregates of a mesh file. Collective over the fine mesh's ranks, each of which gets all of them."""
+    """Restrict the fields to a mesh file's aggregates. Collective over its ranks, each of which gets all of them."""
     nodes, restrict = Aggregates.of(aggregation, fine.nodes.dimension), aggregation.restrict
     distinct = {id(run.laplacian): run.laplacian for run in fine.sets}
     laplacians = {key: aggregation.laplacian(laplacian) for key, laplacian in distinct.items()}

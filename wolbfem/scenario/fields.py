@@ -34,7 +34,7 @@ class GisFile(Section):
 
     @classmethod
     def named_in(cls, section: Section, **changes: Any) -> "GisFile":
-        """The file of a section that has these keys among its own, such as [domain] or [[barrier]]."""
+        """Give the file of a section that has these keys among its own, such as [domain] or [[barrier]]."""
         return cls.model_construct(**{name: value for name, value in section if name in cls.model_fields} | changes)
 
 
@@ -71,7 +71,7 @@ class DataFile(Section):
 
 
 def _read_saved_time(value: Any, info: ValidationInfo) -> float:
-    """A date is counted in the calendar of the saved result, which may have begun before this scenario does."""
+    """Read the time of a saved state. A date counts in that result's calendar, which may have begun earlier."""
     context = v.context_of(info)
     start = context.start
     if is_date(value):

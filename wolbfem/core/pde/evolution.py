@@ -120,7 +120,7 @@ class Evolution:
                 if (frame := self._frame_after.get(stages)) in by_observed:
                     by_dofs = stepper.by_dofs(by_observed[frame][:, None])
                     q += self._add_expression("observed", [by_dofs], self.schedule.instant(frame), plan, y, sums)
-                if frame in adjoint_frames:
+                if frame is not None and frame in adjoint_frames:
                     adjoints[frame] = self._adjoint_density(q, self._at_frame(plan, frame, y))
         if stepper.by or self._initial_controls:
             self._add_expression("initial", q * stepper.measure, self.schedule.instant(0), plan, q, sums)

@@ -46,7 +46,7 @@ class Pointwise:
             return {}
         direction = None if change is None else [change.get(symbol, 0.0) for symbol in names]
         rows = self(name, values, state, names, direction).reshape(-1, len(names), *np.shape(state[0]))
-        weighted = sum(weight * row for weight, row in zip(weights, rows, strict=True))
+        weighted: Any = sum(weight * row for weight, row in zip(weights, rows, strict=True))
         return {symbol: derivative for symbol, derivative in zip(names, weighted, strict=True) if symbol in by}
 
 
