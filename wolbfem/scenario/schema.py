@@ -279,7 +279,8 @@ class OptimizerSection(Section):
     seed: Annotated[int, v.whole(0)] = key(0, "Seeds the search, the draws and a fit.")
     starts: Annotated[int, v.whole(0, 100_000)] | None = key(
         None,
-        "Starts to screen. By default from the domain's size. 0 descends from `release.density` or the even spread.",
+        "Starts to screen. By default from the domain's size, or 1 for a PDE with no release. 0 descends from "
+        "`release.density` or the even spread.",
     )
     rounds: Annotated[int, v.whole(0, 100_000)] | None = key(
         None, "Rounds of adding, removing and moving patches. By default none for a large problem."
