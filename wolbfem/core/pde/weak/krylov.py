@@ -22,6 +22,7 @@ _ILU_IN_2D = {"pc_factor_levels": 4, "pc_factor_mat_ordering_type": "rcm"}
 # ILU gives way to another preconditioner when it needs more iterations than this for each digit. In 3D or on several
 # ranks an iteration with LU costs far more.
 _SLOW_ILU, _SLOW_ILU_WHERE_LU_IS_DEAR = {"lu": 3.0, "gamg": 5.0}, 12.0
+_SLOW_ILU_WHERE_LU_LASTS = 1.0
 _SETUP_COSTS = {"ilu": 8, "lu": 30, "gamg": 30}  # of each preconditioner, counted in its own iterations
 _LEAST_DIGITS = 3.0  # a solve that gains fewer tells little of its rate
 _LARGEST_RESIDUAL = 1e-9  # relative, with a user's KSP: the Taylor tests still hold
@@ -81,6 +82,11 @@ class Krylov:
         """Take LU from the start where it is fast, as suits a matrix that will not change."""
         if self._stronger == "lu" and not self._chosen:
             self._kind = "lu"
+
+    def prefer_factors(self) -> None:
+        """Give ILU up sooner where LU is cheap, as suits a matrix of which only the diagonal changes."""
+        if self._slow == _SLOW_ILU["lu"]:
+            self._slow = _SLOW_ILU_WHERE_LU_LASTS
 
     def fall_back(self) -> None:
         """After a failure, take the safest preconditioner from the next update on."""

@@ -50,9 +50,11 @@ class Newton:
         self.linear = Krylov(equation.matrix, domain.dimension, options, self._snes.getKSP())
         self.adjoint = Krylov(equation.matrix, domain.dimension, options)
         self._takes_one_solve = equation.is_linear and not chosen
-        if equation.is_linear:
-            self.linear.factor_if_fast()
-            self.adjoint.factor_if_fast()
+        for krylov in (self.linear, self.adjoint):
+            if equation.is_linear:
+                krylov.factor_if_fast()
+            elif equation.changes_only_on_diagonal:
+                krylov.prefer_factors()
 
     def solve(self, start: Array, guess: Array, tolerance: float, time: float) -> Array:
         """Give Y for the stage from `start`. `tolerance` is on the residual, relative to M·start."""

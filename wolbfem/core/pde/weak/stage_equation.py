@@ -57,6 +57,7 @@ class StageEquation:
         self._general_form = general + loads
         self._assembled_form = self._general_form + forms.form(linear, implicit_length)
         self._assembles_inputs = bool(self._general or self._loads)
+        self.changes_only_on_diagonal = not self._general and system.size == 1
         self.matrix = self._general.matrix if self._general else space.mass.duplicate()
 
     def bind(self, run: Run, stage_values: Mapping[str, float], inputs: Mapping[str, Array]) -> None:
