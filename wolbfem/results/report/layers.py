@@ -159,7 +159,7 @@ def shades(maps: Maps, layer: Layer) -> np.ndarray:
     entries = np.rint(along * (SHADES - 1)).astype(np.uint8)
     entries[is_faint] = _BLANK
     if layer.support is not None:
-        entries[raster.image(1.0 * layer.support) < 1 - _CLOSED] = _BLANK
+        entries[raster.image(layer.support.astype(float)) < 1 - _CLOSED] = _BLANK
     if layer.hatched:
         rows, columns = np.ogrid[: entries.shape[0], : entries.shape[1]]
         on_stripe = (rows + columns) % _HATCH_PERIOD < _HATCH_WIDTH
