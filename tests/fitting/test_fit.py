@@ -191,9 +191,9 @@ def test_a_slow_belt_is_learnt_by_the_field_and_carried_into_a_plan(tmp_path, mo
 
 @pytest.mark.parametrize("saved", ["modes", "chains"])
 def test_a_fit_that_was_stopped_goes_on_to_the_same_posterior(saved, fitted, tmp_path, monkeypatch):
-    chains = ChainOptions(count=2, stage=4, warm_up=1, most_gradients=150)
+    chains = ChainOptions(count=2, stage=4, warm_up=1)
     monkeypatch.setattr("wolbfem.fitting.inference._SAMPLING", SamplingOptions(32, 1e9, 1e9, 1, chains))
-    scenario = changed(fitted[0], domain__mesh_size=20, time__step=5)
+    scenario = changed(fitted[0], domain__mesh_size=20, time__step=5, optimizer__max_evaluations=150)
     whole, state = wolbfem.fit(scenario), tmp_path / f"restart/{saved}.json"
     with monkeypatch.context() as patch:
         patch.setattr("wolbfem.support.stopping.Clock.seconds", property(lambda _: 1e9 * state.exists()))

@@ -68,7 +68,8 @@ def _run_fit(inputs: Inputs, clock: Clock, restart: Restart) -> Result:
     # A smooth field in the noise would take up the lasting differences that patches can explain, and plans can use.
     front_length = None if uncertainty.has_patches else meshes.pilot.steady_front_length()
     misfit = BinomialMisfit(fitted) if traps.noise == "binomial" else OverdispersedMisfit(fitted, front_length)
-    inference = Fit(meshes, uncertainty, fitted, misfit, clock, SavedFit(restart, inputs.comm)).infer()
+    saved, most_gradients = SavedFit(restart, inputs.comm), inputs.settings.optimizer.max_evaluations
+    inference = Fit(meshes, uncertainty, fitted, misfit, clock, saved, most_gradients).infer()
     fields = inference.posterior.forward.discretization.fields
     places.located(fields.domain, inputs.notes, fields.barriers)
     return fit_result(inputs, inference, fitted, everything, clock)

@@ -35,7 +35,8 @@ def doubts_on_method(inference: Inference) -> Iterator[str]:
     elif samples.effective_size < _LEAST_EFFECTIVE:
         yield (
             f"The samples are worth only about {samples.effective_size:.0f} independent ones, since the posterior is "
-            "far from Gaussian. Its intervals are rough. Fit fewer parameters, or larger patches."
+            "far from Gaussian. Its intervals are rough. Raise optimizer.max_evaluations and resume; or fit fewer "
+            "parameters, or larger patches."
         )
     if not modes[0].is_converged:
         yield "The search for the most likely parameters did not settle, so better ones may lie elsewhere."

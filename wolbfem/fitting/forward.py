@@ -28,6 +28,7 @@ class ForwardModel:
         timing = replace(discretization.timing, horizon=horizon, since=None, observed_times=observed)
         self.discretization = replace(discretization, timing=timing)
         self.uncertainty, self.size, self.comm = uncertainty, uncertainty.size, fields.comm
+        self.numbers = len(uncertainty.unknowns) - len(uncertainty.in_patches)
         is_split = isinstance(discretization.scheme, SplitScheme)
         self._chain_rule = ChainRule(uncertainty, discretization.system, fields.nodes, is_split)
         self.schedule, self._plan = self.discretization.schedule(), self.discretization.given_plan()

@@ -52,6 +52,7 @@ class Fit:
     misfit: TrapMisfit
     clock: Clock
     saved: SavedFit
+    most_gradients: int  # of the chains
 
     def infer(self) -> Inference:
         search, comm = self.saved.search(), self.meshes.hierarchy.comm
@@ -66,7 +67,7 @@ class Fit:
             posterior,
             functools.partial(gaussian_at, posterior),
             self.uncertainty.seed,
-            _SAMPLING,
+            replace(_SAMPLING, chains=replace(_SAMPLING.chains, most_gradients=self.most_gradients)),
             lambda: bool(self.clock.stop_reason(comm)),
             self.saved.save_chains,
         )

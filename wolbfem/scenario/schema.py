@@ -288,7 +288,9 @@ class OptimizerSection(Section):
     tolerance: InnerShare = key(
         1e-3, "The first-order residual Λ that is converged; [looser](uncertainty.md#the-robust-plan) on draws."
     )
-    max_evaluations: Annotated[int, v.whole(1)] = key(3000, "The most evaluations in one descent on the fine mesh.")
+    max_evaluations: Annotated[int, v.whole(1)] = key(
+        3000, "The most evaluations in one descent on the fine mesh, or in the chains of a fit."
+    )
     search_time: Seconds | None = key(None, 'Ends the search, and goes on to finish its best plan. As in `"2 min"`.')
     time_limit: Seconds | None = key(None, "Ends the whole optimisation or fit, with the best so far saved.")
 

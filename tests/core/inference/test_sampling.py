@@ -91,6 +91,7 @@ def test_a_bend_is_undone_and_keeps_volumes():
     assert bend.undone(bend.applied(points)) == pytest.approx(points)
     jacobian = (bend.applied(1e-6 * points) - bend.applied(-1e-6 * points)) / 2e-6
     assert np.linalg.det(jacobian) == pytest.approx(1, abs=1e-6)
+    assert bend.pulled_back(np.zeros(4), np.arange(4.0)) == pytest.approx(jacobian @ np.arange(4.0), abs=1e-6)
 
 
 @pytest.mark.parametrize("checks", [1, 5])

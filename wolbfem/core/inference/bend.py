@@ -13,7 +13,7 @@ import numpy as np
 from wolbfem.core.inference.posterior import Linearization, Posterior, in_batches
 from wolbfem.support.arrays import Array
 
-_MOST_BENT = 16  # coordinates of the model: the runs that it takes grow as their square
+MOST_BENT = 16  # coordinates: the runs that it takes grow as their square, so large fields stay straight
 
 
 @dataclass(frozen=True)
@@ -26,6 +26,12 @@ class Bend:
         along = (points - self.centre) @ self.directions
         return np.asarray(points + np.einsum("ijk,pj,pk->pi", self.curvatures, along, along) @ self.directions.T)
 
+    def pulled_back(self, point: Array, gradient: Array) -> Array:
+        """Give the gradient by a point, from that by its image under `applied`."""
+        by_products = np.tensordot(gradient @ self.directions, self.curvatures, axes=1)
+        along = (point - self.centre) @ self.directions
+        return np.asarray(gradient + self.directions @ (by_products + by_products.T) @ along)
+
     def undone(self, points: Array) -> Array:
         bent = (points - self.centre) @ self.directions
         along = bent.copy()
@@ -37,19 +43,20 @@ class Bend:
 def bend_at(posterior: Posterior, point: Array, linear: Linearization) -> Bend | None:
     """Find the shifts that cancel the forward map's second differences over a standard deviation. Collective."""
     draw, noise = posterior.split(point)
-    count = len(draw)
-    if not 1 < count <= _MOST_BENT:
+    count = len(draw) if len(draw) <= MOST_BENT else posterior.forward.numbers
+    if not 1 < count <= MOST_BENT:
         return None
     precisions, directions = np.linalg.eigh(linear.precision[:count, :count])
     deviations = 1 / np.sqrt(precisions)
     pairs = list(itertools.combinations_with_replacement(range(count - 1), 2))
     steps = np.array([(deviations[j] * directions[:, j] + deviations[k] * directions[:, k]) / 2 for j, k in pairs])
+    steps = np.pad(steps, ((0, 0), (0, len(draw) - count)))
     batches = in_batches(draw + np.vstack([steps, -steps]))
     after, before = np.split(np.concatenate(posterior.teams.map(posterior.forward.observed, batches)), 2)
     if not np.isfinite(after + before).all():
         return None
     departures = (after + before) / 2 - linear.observed  # from the linear model
-    both = np.column_stack([linear.jacobian @ directions, departures.T])
+    both = np.column_stack([linear.jacobian[:, :count] @ directions, departures.T])
     pulls = posterior.misfit.information(linear.observed, noise, both)[:count, count:]
     shifts = dict(zip(pairs, -pulls.T / precisions, strict=True))
 
@@ -57,4 +64,4 @@ def bend_at(posterior: Posterior, point: Array, linear: Linearization) -> Bend |
     for j, k in pairs:
         shift = shifts[j, j] if j == k else 4 * shifts[j, k] - shifts[j, j] - shifts[k, k]
         curvatures[k + 1 :, j, k] = shift[k + 1 :] / (deviations[j] * deviations[k])
-    return Bend(point, np.pad(directions, ((0, len(noise)), (0, 0))), curvatures)
+    return Bend(point, np.pad(directions, ((0, len(point) - count), (0, 0))), curvatures)

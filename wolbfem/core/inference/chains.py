@@ -42,7 +42,7 @@ class ChainOptions:
     #: The most steps in a trajectory. With shorter steps than that allows, it makes less of a turn.
     most_steps: int = 10
     #: The gradients of all chains together after which they stop, whatever their states are worth.
-    most_gradients: int = 8000
+    most_gradients: int = 3000
 
 
 @dataclass(frozen=True)
@@ -85,7 +85,7 @@ class Chains:
 
 
 class _Chain:
-    """One chain. Its position is in the Gaussian's standard coordinates, without any bend."""
+    """One chain. Its position is in the Gaussian's standard coordinates."""
 
     def __init__(self, gradient_at: Gradient, gaussian: Gaussian, point: Array) -> None:
         self._gradient_at, self._gaussian, self.gradients = gradient_at, gaussian, 0
@@ -94,7 +94,7 @@ class _Chain:
 
     @property
     def point(self) -> Array:
-        return self._gaussian.at(self._position)
+        return self._gaussian.at(self._position[None])[0]
 
     def move(self, longest_step: float, most_steps: int, random: np.random.Generator) -> float:
         """Follow a trajectory, accept or reject its end, and give the chance with which it was accepted."""
@@ -120,6 +120,8 @@ class _Chain:
 
     def _evaluated(self, position: Array) -> tuple[float, Array]:
         """Give the negative log-density, and the force that the posterior has beyond the Gaussian's."""
-        self.gradients += 1
-        value, gradient = self._gradient_at(self._gaussian.at(position))
-        return value, position - gradient @ self._gaussian.root
+        gaussian, self.gradients = self._gaussian, self.gradients + 1
+        value, gradient = self._gradient_at(gaussian.at(position[None])[0])
+        if gaussian.bend:
+            gradient = gaussian.bend.pulled_back(gaussian.mean + gaussian.root @ position, gradient)
+        return value, position - gradient @ gaussian.root

@@ -33,6 +33,7 @@ class ForwardMap(Protocol):
     """The map from a draw of `size` coordinates to the observed values. Its methods are collective over `comm`."""
 
     size: int
+    numbers: int  # the first coordinates, which belong to no field
     comm: Comm
 
     def observed(self, draws: Array) -> Array:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg import cholesky, solve_triangular
 
-from wolbfem.core.inference.bend import Bend, bend_at
+from wolbfem.core.inference.bend import MOST_BENT, Bend, bend_at
 from wolbfem.core.inference.modes import Mode
 from wolbfem.core.inference.posterior import Linearization, Posterior
 from wolbfem.support.arrays import Array
@@ -53,7 +53,7 @@ def first_proposal(posterior: Posterior, modes: list[Mode]) -> list[Gaussian]:
     proposal = []
     for mode in modes:
         parts = [replace(gaussian_at(posterior, mode.point, mode.linearization), log_weight=mode.log_mass)]
-        if _is_curved(parts[0]):
+        if posterior.forward.size <= MOST_BENT and _is_curved(parts[0]):
             parts += [part for sign in (1, -1) for part in _along_ridge(posterior, parts[0], sign)]
         excess = np.logaddexp.reduce([part.log_weight for part in parts]) - mode.log_mass
         proposal += [replace(part, log_weight=part.log_weight - excess) for part in parts]

@@ -103,7 +103,7 @@ class Sampler:
         starts = _resampled(_flattened(weighted.weights, options.chains.count), options.chains.count, random)
         owners = _log_densities(weighted.proposal, points[starts]).argmax(axis=0)
         chains = saved or Chains(np.column_stack([points, weighted.values])[starts, None])
-        chains = self._run(chains, [replace(weighted.proposal[owner], bend=None) for owner in owners])
+        chains = self._run(chains, [weighted.proposal[owner] for owner in owners])
         states, evaluations = np.vstack(chains.kept(options.chains))[:, :-1], evaluations + chains.gradients
         if len(states) < options.samples * _LEAST_KEPT:
             return _uncorrected(weighted.proposal, evaluations, efficiency, options.samples, random)

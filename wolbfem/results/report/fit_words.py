@@ -110,7 +110,9 @@ def noise(s: Summary) -> Iterator[str]:
         return
     median = {name: row["median"] for name, row in s["noise"].items()}
     by_place = f"by {median['trap_size']:.2f} on the logit from trap to trap"
-    if "field_size" in median:
+    if "field_size" not in median:
+        by_place += ", a size that is held near 0.25 so that the patches take up the rest"
+    else:
         length = f"{_rounded(median['field_length'], 2)}{' m' if s['units'] else ''}"
         by_place += f", and by {median['field_size']:.2f} over about {length}"
     yield (
