@@ -1,3 +1,4 @@
+from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
@@ -7,9 +8,10 @@ from scipy.signal import lfilter
 from scipy.special import logsumexp
 
 from wolbfem.core.inference.bend import Bend
+from wolbfem.core.inference.chains import ChainOptions
 from wolbfem.core.inference.diagnostics import effective_sizes
 from wolbfem.core.inference.proposal import Gaussian
-from wolbfem.core.inference.sampling import Sampler
+from wolbfem.core.inference.sampling import Sampler, SamplingOptions
 from wolbfem.support.parallel import SELF
 from wolbfem.support.teams import Teams
 
@@ -57,6 +59,7 @@ def test_two_modes_get_their_true_masses():
 def test_chains_correct_a_gaussian_that_is_wrong_in_many_dimensions():
     """Each coordinate is the logarithm of a gamma variable, which is skewed, and narrower than the Gaussian."""
     found = sampler(lambda points: (np.exp(points) - 2 * points).sum(axis=1), lambda point: np.exp(point) - 2)
+    found = replace(found, options=SamplingOptions(chains=ChainOptions(most_gradients=8000)))
     samples = found.sample([Gaussian(np.zeros(100), np.eye(100))])
     assert samples.method == "Hamiltonian chains" and samples.effective_size >= 100
     assert len(np.unique(samples.points, axis=0)) > 300
