@@ -1,6 +1,7 @@
 """The pictures of a fit: the traps against the model, today's map, and the prior against the posterior."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import matplotlib as mpl
@@ -24,6 +25,7 @@ _LEAST_MISS = 0.1  # at the ends of its colour bar, so that a good fit looks pal
 _LEAST_WIDTH = 0.05  # likewise, for the map of the uncertainty
 _ROOMY, _LEAST_DOT = 0.8, 0.3  # of a map's side, that traps must span for full dots; and of a full dot's area
 _GRAPH_ASPECT, _PARAMETER_ASPECT = 0.7, 0.45
+_WIDE = 4  # a field that varies by a larger factor gets a logarithmic scale, on which its low places show too
 _BINS, _PRIOR_DEVIATIONS = 20, 2.6
 _SCALES: dict[str, tuple[Any, Any]] = {"log": (np.log, np.exp), "logit": (logit, expit), "linear": (np.array, np.array)}
 
@@ -143,8 +145,16 @@ def _draw_ground(axes: Any, contents: Contents, kind: str) -> None:
         factor, unit = fit_words.unit_of_parameter(contents.summary, name)
         values = factor * maps.coefficients[kind]
         layer = Layer(f"The fitted {name}", unit or "median", values, "YlOrBr", values.max(), min(values.min(), 0))
+        if values.max() > _WIDE * values.min() > 0 and not layers.is_straight(maps.mesh):
+            ends = np.log([values.min(), values.max()])
+            ticks = {at: phrases.number(float(f"{math.exp(at):.2g}")) for at in np.linspace(ends[0], ends[1], 4)}
+            layer = replace(layer, values=np.log(values), low=ends[0], high=ends[1], ticks=ticks)
     traps = [row for row in contents.tables["by_trap"] if row["part"] == "fit"]
-    x, y, look = _column(traps, "x"), _column(traps, "y"), {"markersize": 2, "color": INK, "zorder": 5}
+    x, y, look = (
+        _column(traps, "x"),
+        _column(traps, "y"),
+        {"ms": 4, "color": INK, "mec": "white", "mew": 0.4, "zorder": 5},
+    )
     if layers.is_straight(maps.mesh):
         drawing.draw_curve(axes, maps.mesh, layer.values, color=ACCENT)
         axes.plot(x, 0 * x, ".", clip_on=False, **look)
