@@ -68,11 +68,12 @@ def test_a_town_gets_a_sheet_and_no_trap_in_water_or_on_forbidden_ground(tmp_pat
         geojson(tmp_path / "town.geojson", feature(square(0, 0, [600, 400]), name="<b>Ward")),
         domain__water=geojson(tmp_path / "lake.geojson", feature(lake)),
         release__forbidden=geojson(tmp_path / "park.geojson", feature(park)),
-        time={"start": "2027-03-01", "horizon": 60, "step": 10},
+        time={"start": "2027-03-01", "horizon": "60 days", "step": 10},
         uncertainty={"capacity": {"factor": 2}, "outlook_draws": 256},
         traps={"count": 4, "dates": "2027-03-15", "places": tmp_path / "kept.csv"},
     )
     result = wolbfem.place_traps(given, output=tmp_path / "out")
+    assert "on 2027-04-30 (day 60)" in str(result)
     traps, sheets = result.tables["traps"], tmp_path / "out/sheets"
     places = np.array([(trap["longitude"], trap["latitude"]) for trap in traps])
     assert [trap["trap"] for trap in traps] == ["T2", "T3", "T4", "T5", "T1"]

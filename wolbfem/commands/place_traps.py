@@ -118,6 +118,7 @@ def _run(inputs: Inputs, clock: Clock) -> Result:
         "kept": len(kept),
         "dates": list(dates),
         "catch": trapping.catch,
+        "horizon": discretization.timing.horizon,
         "variance_left": left.share,
         "variance_left_error": left.error,
         "variance_left_by_kept": design.placed[0].share,

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 
 from wolbfem.results.contents import Summary
-from wolbfem.results.report.phrases import counted, moment, percent
+from wolbfem.results.report.phrases import at, counted, percent
 from wolbfem.results.stored import Tables
 
 
@@ -22,7 +22,7 @@ def describe_traps(summary: Summary, tables: Tables) -> Iterator[str]:
     yield f"New traps on a grid would leave {percent(design['variance_left_by_grid'])}{by_kept}."
     before = 100 * design["deviation"]
     yield (
-        f"The outcome is the infected share at {moment(summary, summary['scenario']['time']['horizon'])}. It is now "
+        f"The outcome is the infected share {at(summary, design['horizon'])}. It is now "
         f"{100 * design['mean_infected']:.0f} ± {before:.1f}%, and the counts would narrow that to about "
         f"± {before * math.sqrt(design['variance_left']):.1f}."
     )
