@@ -43,7 +43,7 @@ def test_simulated_counts_have_the_moments_of_their_noise():
         assert covariance(quiet | {effect: 0.4})[0, 1:] == pytest.approx(expected, abs=1e-3)
 
 
-def test_the_loop_closes_through_the_form_a_fit_and_more_traps(tmp_path):
+def test_the_loop_closes_through_the_form_a_fit_and_more_traps(tmp_path, monkeypatch):
     first = wolbfem.place_traps(scenario(**LINE), output=tmp_path / "first")
     design, worth = first.summary["design"], first.tables["worth"]
     assert [row["variance_left"] for row in worth] == sorted((row["variance_left"] for row in worth), reverse=True)
@@ -51,6 +51,7 @@ def test_the_loop_closes_through_the_form_a_fit_and_more_traps(tmp_path):
     assert str(wolbfem.load(tmp_path / "first")) == str(first) and (tmp_path / "first/traps.png").exists()
 
     counts = filled_in(tmp_path / "first/sheets/blank_traps.csv", tmp_path / "counts.csv")
+    monkeypatch.setattr("wolbfem.results.views._VIEWS", ())  # the fit's pictures would take most of the time
     fit = wolbfem.fit(scenario(**LINE, traps__file=counts), output=tmp_path / "fit")
     by_fit = scipy.integrate.trapezoid(fit.infected[-1][fit.points[:, 0].argsort()]) / 30
     later = LINE | {"uncertainty": {"fit": tmp_path / "fit"}, "traps": {"file": counts, "count": 1, "dates": 30}}

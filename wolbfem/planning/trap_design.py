@@ -122,7 +122,9 @@ def _design(
     kept, first = len(trapping.kept), len(points) - sum(grid_sizes)
     chosen = choose_sensors(readings(slice(choosing), range(first)), trapping.count, kept)
     counts = {*np.linspace(0, trapping.count, _MOST_COUNTS + 1).round().astype(int).tolist(), *grid_sizes}
-    placed, on_grid = judged(chosen.tolist(), sorted(counts)), {}
+    placed = judged(chosen.tolist(), sorted(counts))
+    on_grid = {0: placed[0]}
     for size in grid_sizes:
-        on_grid |= judged(range(first, first := first + size), [size])
-    return TrapDesign(points[chosen], placed, {0: placed[0]} | on_grid)
+        on_grid |= judged(range(first, first + size), [size])
+        first += size
+    return TrapDesign(points[chosen], placed, on_grid)

@@ -35,7 +35,7 @@ class _MpiFirst:
 def load_mpi_before_dolfinx() -> None:
     """Let a program import DOLFINx or PETSc from the wheel in any order. MPI does not start until it does so."""
     if _MpiFirst not in sys.meta_path:
-        sys.meta_path.insert(0, _MpiFirst)  # type: ignore[arg-type]
+        sys.meta_path.insert(0, _MpiFirst)
 
 
 def refuse_second_dolfinx() -> None:

@@ -65,14 +65,14 @@ def _draw_places(axes: Any, contents: Contents) -> None:
     last = summary["design"]["dates"][-1]
     layer = layers.infected_layer(summary, maps, saved_frame(maps.times, last, "traps.dates"))
     x, y = (np.array([trap[axis] for trap in traps]) for axis in "xy")
-    title = f"The traps, and the mean share on {phrases.day(summary, last)}"
+    title = f"The traps, and the mean share, {phrases.day(summary, last)}"
     if layers.is_straight(maps.mesh):
         drawing.draw_curve(axes, maps.mesh, layer.values, color=ACCENT)
         y = layer.values[np.abs(maps.mesh.points[:, :1] - x).argmin(axis=0)]
     else:
         drawing.draw_maps([(axes, maps, layer)], images=[None])  # a view in space could not hold the marks
         title += "" if layers.is_flat(maps.mesh) else ", along z"
-        axes.autoscale(False)
+        axes.set(xlim=axes.get_xlim(), ylim=axes.get_ylim())
     axes.set_title(title)
     is_new = np.array([trap["new"] for trap in traps])
     look = {"s": 26 if len(traps) <= _MOST_LABELS else 10, "edgecolors": "white", "linewidths": 0.4, "clip_on": False}

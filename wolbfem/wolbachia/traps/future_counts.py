@@ -13,7 +13,7 @@ _MOST_PERIODS = 4  # more dates are pooled: neighbouring ones tell much the same
 
 def caught_shares(
     shares: Array, points: Array, catch: int, noise: Mapping[str, float], repeats: int, random: np.random.Generator
-) -> Array:
+) -> np.ndarray:
     """Simulate the infected share of each trap's catch, in the shape (draws, repeats, traps, periods).
 
     `shares` are the model's, in the shape (draws, dates, traps), and `catch` mosquitoes are tested in a collection.
