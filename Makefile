@@ -30,8 +30,9 @@ benchmark: $(READY)  ## installs the peers, then runs the benchmarks that need n
 	$(BIN)/python -m pip install --quiet --no-deps -r benchmarks/requirements.txt
 	$(BIN)/python -m benchmarks
 
-reference: $(READY)  ## rewrites docs/scenario.md from the schema
+reference: $(READY)  ## rewrites docs/scenario.md from the schema, and docs/api.md from the docstrings
 	$(BIN)/python scripts/write_reference.py
+	$(BIN)/python scripts/write_api.py
 
 lock:
 	$(BIN)/python -m pip install --quiet uv

@@ -9,7 +9,20 @@ from wolbfem.support.parallel import WORLD, from_root, on_root
 
 
 def init(path: str | os.PathLike[str] = "scenario.toml", *, town: bool = False, overwrite: bool = False) -> Path:
-    """Write a commented starter scenario: for a rectangle, or with `town` for a GIS boundary. Returns its path."""
+    """Write a commented scenario to start from.
+
+    Args:
+        path: The file to write, or a folder to write scenario.toml in.
+        town: Whether it is to be for a town's boundary from a GIS file, and not for a rectangle.
+        overwrite: Whether an existing file may be replaced.
+
+    Returns:
+        The path of the file.
+
+    Example:
+        >>> import wolbfem
+        >>> scenario = wolbfem.Scenario.load(wolbfem.init("first.toml"))  # doctest: +SKIP
+    """
     starter = Path(__file__).with_name("town.toml" if town else "starter.toml").read_text(encoding="utf-8")
     target = Path(path)
     target = from_root(WORLD, lambda: target if target.suffix and not target.is_dir() else target / "scenario.toml")
@@ -28,7 +41,16 @@ def init(path: str | os.PathLike[str] = "scenario.toml", *, town: bool = False, 
 
 
 def info() -> dict[str, str]:
-    """The versions, MPI, compiler and renderer in use."""
+    """Describe this installation, for a report of a fault.
+
+    Returns:
+        The versions of the libraries, and the MPI, the compiler, the renderer and the cache in use, by name.
+
+    Example:
+        >>> import wolbfem
+        >>> wolbfem.info()["ranks"]
+        '1'
+    """
     from wolbfem.commands.record import versions
     from wolbfem.results.report.render import renderer_name
     from wolbfem.support.cache import cache_folder

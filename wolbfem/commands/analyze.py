@@ -47,7 +47,26 @@ def analyze(
     overwrite: bool = False,
     comm: Comm = WORLD,
 ) -> Result:
-    """Thresholds, front speed, bubbles, and the curvature of the uniform release."""
+    """Work out what theory says of a model: its threshold, its front's speed and the least patches that spread.
+
+    Where the theory applies, it also tells whether the even release is a local minimum.
+
+    Args:
+        scenario: The domain, the parameters, the limits and the horizon.
+        model: A `Model` of one's own. By default it is the built-in model that `model.kind` names.
+        output: A folder to save the result in. By default nothing is saved.
+        overwrite: Whether an earlier result in that folder may be replaced.
+        comm: The MPI ranks that share the work. All of them must make the call.
+
+    Returns:
+        A result that has these numbers in its summary.
+
+    Example:
+        >>> import wolbfem
+        >>> line = wolbfem.Scenario(domain={"shape": "interval", "size": 30}, time={"horizon": 40})
+        >>> round(wolbfem.analyze(line).summary["theta"], 3)  # the threshold
+        0.361
+    """
     checked_settings(scenario, "analyze", model)
 
     def work(clock: Clock) -> Result:

@@ -42,9 +42,24 @@ def fit(
 ) -> Result:
     """Fit the parameters that have a range under [uncertainty] to `traps.file`, given the releases that were made.
 
-    A later scenario plans with the saved result by naming its folder in `uncertainty.fit`. At
-    `optimizer.time_limit` the fit is cut short, and is saved as one that cannot be trusted. With `output`, the
-    state is saved there as it goes, and `resume` takes it up again.
+    A later scenario plans with the saved result by naming its folder in `uncertainty.fit`. At `optimizer.time_limit`
+    the fit is cut short, and is saved as one that cannot be trusted.
+
+    Args:
+        scenario: The domain, the parameters, the limits and the horizon.
+        model: A `Model` of one's own. By default it is the built-in model that `model.kind` names.
+        output: A folder to save the result in. By default nothing is saved.
+        overwrite: Whether an earlier result in that folder may be replaced.
+        resume: Whether to go on from the state that a stopped run left in that folder.
+        comm: The MPI ranks that share the work. All of them must make the call.
+
+    Returns:
+        The posterior, with a forecast. Its summary has each parameter's median and interval under `parameters`.
+
+    Example:
+        >>> import wolbfem
+        >>> fitted = wolbfem.fit(wolbfem.Scenario.load("demos/traps/fit.toml"), output="out/fit")  # doctest: +SKIP
+        >>> diffusion = fitted.summary["parameters"]["diffusion"]["median"]  # doctest: +SKIP
     """
     settings, place = checked_settings(scenario, "fit", model), Output(output, overwrite, resume)
 

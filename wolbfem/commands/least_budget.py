@@ -27,6 +27,23 @@ def least_budget(
     """Find the least stock that reaches `objective.target`, and its plan. `release.budget` is ignored.
 
     Under uncertainty the target must be reached with `objective.chance`, by default 0.9.
+
+    Args:
+        scenario: The domain, the parameters, the limits and the horizon.
+        model: A `Model` of one's own. By default it is the built-in model that `model.kind` names.
+        output: A folder to save the result in. By default nothing is saved.
+        overwrite: Whether an earlier result in that folder may be replaced.
+        resume: Whether to go on from the state that a stopped run left in that folder.
+        comm: The MPI ranks that share the work. All of them must make the call.
+
+    Returns:
+        The plan, as from `optimize`. Its summary has the stock as `least_budget`.
+
+    Example:
+        >>> import wolbfem
+        >>> line = wolbfem.Scenario(domain={"shape": "interval", "size": 30}, time={"horizon": 40})
+        >>> goal = line.replace({"objective.target": 0.5, "release.max_density": 0.04})
+        >>> stock = wolbfem.least_budget(goal).summary["least_budget"]  # doctest: +SKIP
     """
     settings, place = checked_settings(scenario, "budget", model), Output(output, overwrite, resume)
     share = settings.objective.target

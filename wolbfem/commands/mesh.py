@@ -23,9 +23,22 @@ _NODE_BYTES, _CORNER_BYTES, _HEADER_BYTES = 90, 35, 2**16
 def mesh(
     scenario: Scenario, output: Folder, *, model: PDE | None = None, overwrite: bool = False, comm: Comm = WORLD
 ) -> Result:
-    """Write the mesh as mesh.msh, as mesh.vtu to look at, and as mesh.xdmf to load in parallel.
+    """Write a scenario's mesh as mesh.msh, as mesh.vtu to look at, and as mesh.xdmf to load in parallel.
 
-    The default mesh size follows from the `model`.
+    Args:
+        scenario: The domain, the parameters, the limits and the horizon.
+        output: The folder to write the files in.
+        model: The model whose lengths set the default mesh size. By default it is the one that `model.kind` names.
+        overwrite: Whether an earlier result in that folder may be replaced.
+        comm: The MPI ranks that share the work. All of them must make the call.
+
+    Returns:
+        A result whose summary has the numbers of nodes and cells, and the regions' names.
+
+    Example:
+        >>> import wolbfem
+        >>> line = wolbfem.Scenario(domain={"shape": "interval", "size": 30}, time={"horizon": 40})
+        >>> nodes = wolbfem.mesh(line, "out/mesh").summary["nodes"]  # doctest: +SKIP
     """
     checked_settings(scenario, "mesh", model)
     on_root(comm, lambda: check_folder(Path(output), overwrite))

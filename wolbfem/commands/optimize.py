@@ -33,9 +33,29 @@ def optimize(
     resume: bool = False,
     comm: Comm = WORLD,
 ) -> Result:
-    """Find the best plan. `start` is an earlier result, or a plan as `Problem` takes them.
+    """Find the plan that minimises J within the scenario's bounds and budgets, and the model's constraints.
 
-    With `output`, the state is saved there as it goes, and `resume` takes it up again.
+    The search returns the best local minimum that it finds. A run that is stopped saves its best plan so far.
+
+    Args:
+        scenario: The domain, the parameters, the limits and the horizon.
+        start: An earlier result, or a plan as `Problem` takes them, to start from beside the search's own starts.
+        model: A `PDE` or a `Model` of one's own. By default it is the built-in model that `model.kind` names.
+        output: A folder to save the result in. By default nothing is saved.
+        overwrite: Whether an earlier result in that folder may be replaced.
+        resume: Whether to go on from the state that a stopped run left in that folder.
+        comm: The MPI ranks that share the work. All of them must make the call.
+
+    Returns:
+        The plan, its states and its outcome. `Result.converged` tells whether it is a minimum to the tolerance.
+
+    Example:
+        >>> import wolbfem
+        >>> line = wolbfem.Scenario(domain={"shape": "interval", "size": 30}, time={"horizon": 40})
+        >>> stock = line.replace({"release.budget": 0.8, "release.max_density": 0.04, "optimizer.starts": 2})
+        >>> result = wolbfem.optimize(stock)
+        >>> result.converged, round(result.summary["budget_used"], 3)
+        (True, 0.8)
     """
     settings, place = checked_settings(scenario, "optimize", model), Output(output, overwrite, resume)
 

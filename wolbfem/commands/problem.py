@@ -20,12 +20,32 @@ _DENSEST, _USUAL_DENSITY = 100.0, 3.0
 
 
 class Problem:
-    """A scenario's J and its derivatives, on one mesh and one set of time steps.
+    """A scenario's J and its exact derivatives, on one mesh and one set of time steps, for an optimiser of one's own.
 
     A plan is an array with a column for each node of this rank. It has a row for each release date, and then one for
-    each piece of each control; `rows` tells which. Anything that broadcasts to that shape will do, and so will a
-    DOLFINx Function, or a list with one for each row. Derivatives are in each control's own L², over its support and
-    its time: a change h of the plan changes J by `inner(gradient, h)`. Every method is collective.
+    each piece of each control. Anything that broadcasts to that shape will do, and so will a DOLFINx Function, or a
+    list with one for each row. Derivatives are in each control's own L², over its support and its time: a change h of
+    the plan changes J by `inner(gradient, h)`. Every method is collective.
+
+    Args:
+        scenario: The domain, the parameters, the limits and the horizon.
+        model: A `PDE` or a `Model` of one's own. By default it is the built-in model that `model.kind` names.
+        comm: The MPI ranks that share the work. All of them must make the call.
+
+    Attributes:
+        x: This rank's nodes, with the shape (3, nodes).
+        mass: The length, area or volume that each node stands for.
+        rows: The slice of a plan's rows that each control has, by its name. The release's name is "release".
+        edges: The times at which each control's pieces begin, and then the horizon.
+
+    Example:
+        >>> import wolbfem
+        >>> line = wolbfem.Scenario(domain={"shape": "interval", "size": 30}, time={"horizon": 40})
+        >>> problem = wolbfem.Problem(line.replace({"release.budget": 0.8}))
+        >>> plan = problem.project(0.01)
+        >>> value, gradient = problem.gradient(plan)
+        >>> problem.value(problem.project(plan - 1e-5 * gradient)) < value
+        True
     """
 
     def __init__(self, scenario: Scenario, *, model: PDE | None = None, comm: Comm = WORLD) -> None:
@@ -33,11 +53,8 @@ class Problem:
         self._discretization = discretization_for_arrays(open_inputs(scenario, model, comm, is_start=True))
         self._fields = self._discretization.fields
         self._objective, self._feasible = self._discretization.objective(), self._discretization.feasible()
-        #: The nodes, with shape (3, nodes); and the length, area or volume that each stands for.
         self.x, self.mass = self._fields.nodes.x, self._fields.nodes.mass
-        #: The slice of a plan's rows that each control has, by its name. The release's name is "release".
         self.rows = {control.name: control.block for control in self._feasible.controls}
-        #: The times at which each control's pieces begin, and then the horizon. The release has none.
         self.edges = {control.name: control.edges for control in self._discretization.controls}
 
     def given(self) -> Array:

@@ -51,10 +51,25 @@ def simulate(
     overwrite: bool = False,
     comm: Comm = WORLD,
 ) -> Result:
-    """Run `release.density`, `release.log` and each `control.NAME.value`.
+    """Run a given plan: `release.density`, `release.log` and each `control.NAME.value`.
 
-    In their place, `release` may be an earlier result, or a plan as `Problem` takes them. In place of the density
-    alone, it may be a function u(t, x), or a DOLFINx Function or one for each date.
+    Args:
+        scenario: The domain, the parameters, the limits and the horizon.
+        release: A plan to run in their place: an earlier result, or an array as `Problem` takes them. In place of the
+            density alone, it may be a function u(t, x), or a DOLFINx Function or one for each date.
+        model: A `PDE` or a `Model` of one's own. By default it is the built-in model that `model.kind` names.
+        output: A folder to save the result in. By default nothing is saved.
+        overwrite: Whether an earlier result in that folder may be replaced.
+        comm: The MPI ranks that share the work. All of them must make the call.
+
+    Returns:
+        The states over time, J and the outcome. Under uncertainty it also has the odds.
+
+    Example:
+        >>> import wolbfem
+        >>> line = wolbfem.Scenario(domain={"shape": "interval", "size": 30}, time={"horizon": 40})
+        >>> wolbfem.simulate(line.replace({"release.density": 0.03})).summary["fate"]
+        'takes over'
     """
     checked_settings(scenario, "simulate" if release is None else "", model)
     plan: Any = release

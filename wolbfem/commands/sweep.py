@@ -47,7 +47,27 @@ def sweep(
     resume: bool = False,
     comm: Comm = WORLD,
 ) -> Result:
-    """Optimise for every combination of `values` and the [sweep] table; or simulate, if there is no budget."""
+    """Optimise for every combination of some keys' values; or simulate, where there is nothing to optimise.
+
+    Args:
+        scenario: The domain, the parameters, the limits and the horizon.
+        values: A list of values for each key, such as "release.budget". These add to the scenario's table [sweep].
+        model: A `PDE` or a `Model` of one's own. By default it is the built-in model that `model.kind` names.
+        output: A folder to save the result in. By default nothing is saved.
+        overwrite: Whether an earlier result in that folder may be replaced.
+        resume: Whether to go on from the state that a stopped run left in that folder.
+        comm: The MPI ranks that share the work. All of them must make the call.
+
+    Returns:
+        A result whose table `sweep` has a row for each combination.
+
+    Example:
+        >>> import wolbfem
+        >>> line = wolbfem.Scenario(domain={"shape": "interval", "size": 30}, time={"horizon": 40})
+        >>> result = wolbfem.sweep(line.replace({"release.density": 0.03}), {"release.survival": [0.5, 1]})
+        >>> [row["fate"] for row in result.tables["sweep"]]
+        ['dies out', 'takes over']
+    """
     settings, place = checked_settings(scenario, "", model), Output(output, overwrite, resume)
 
     def work(clock: Clock) -> Result:

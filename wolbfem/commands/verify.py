@@ -45,9 +45,26 @@ def verify(
     overwrite: bool = False,
     comm: Comm = WORLD,
 ) -> Result:
-    """Test the gradient and the Hessian by Taylor's series, and estimate the errors in J.
+    """Test the gradient and the Hessian by Taylor's series, and estimate the errors in J from the mesh and the step.
 
-    With `optimum`, a result of `optimize`, also estimate the error and the order of each of its controls.
+    Args:
+        scenario: The domain, the parameters, the limits and the horizon.
+        optimum: A result of `optimize`. The error and the order of each of its controls are then estimated too, from
+            finer meshes that start at it.
+        model: A `PDE` or a `Model` of one's own. By default it is the built-in model that `model.kind` names.
+        output: A folder to save the result in. By default nothing is saved.
+        overwrite: Whether an earlier result in that folder may be replaced.
+        comm: The MPI ranks that share the work. All of them must make the call.
+
+    Returns:
+        A result whose summary has the Taylor rates, the errors, and `verified`, which tells whether the rates are
+        right.
+
+    Example:
+        >>> import wolbfem
+        >>> line = wolbfem.Scenario(domain={"shape": "interval", "size": 30}, time={"horizon": 40})
+        >>> wolbfem.verify(line.replace({"release.density": 0.03})).summary["verified"]
+        True
     """
     if optimum is not None and not (isinstance(optimum, Result) and optimum.summary["command"] == "optimize"):
         raise InputError("optimum: expected a result of optimize; read a saved one with wolbfem.load")

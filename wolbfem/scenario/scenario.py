@@ -25,7 +25,19 @@ MAX_BYTES = 5_000_000  # far more than anyone types; a larger file is data that 
 
 
 class Scenario:
-    """Made from a TOML file by `load`, or from the same tables as keywords: `Scenario(domain={...}, time={...})`."""
+    """The settings of a run: the domain, the parameters, the limits on the controls, and the horizon.
+
+    A scenario is checked when it is made, and is never changed. Each of its tables is an attribute.
+
+    Args:
+        tables: The tables of a scenario file, each as a dictionary. docs/scenario.md lists their keys.
+
+    Example:
+        >>> import wolbfem
+        >>> line = wolbfem.Scenario(domain={"shape": "interval", "size": 30}, time={"horizon": 40})
+        >>> line.replace({"release.budget": 0.8}).release.budget
+        0.8
+    """
 
     #: The name of the model that a saved result ran this scenario with.
     _saved_model: str | None = None
@@ -35,11 +47,26 @@ class Scenario:
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], overrides: Mapping[str, Any] | None = None) -> Self:
-        """Read a scenario file. `overrides` maps keys such as "release.budget" to new values."""
+        """Read a scenario from a TOML file.
+
+        Args:
+            path: The file. The paths in it are relative to its folder.
+            overrides: New values for keys such as "release.budget".
+
+        Returns:
+            The scenario.
+        """
         return cls._load(Path(path), overrides or {}, command="", parameters=None)
 
     def replace(self, changes: Mapping[str, Any]) -> Self:
-        """A copy with keys such as "release.budget" changed. None removes a key."""
+        """Make a copy in which some keys are changed.
+
+        Args:
+            changes: New values for keys such as "release.budget". None removes a key.
+
+        Returns:
+            The new scenario.
+        """
         changed = self._of(validate(override(self._tables(), changes), self._folder), self._folder)
         changed._saved_model = self._saved_model
         return changed

@@ -5,7 +5,19 @@ from collections.abc import Iterable
 
 
 class InputError(ValueError):
-    """Bad input. `problems` has one line for each fault, and each begins with the key or file at fault."""
+    """The error for bad input, in a scenario, a file, a model or an argument.
+
+    Attributes:
+        problems: One line for each fault. Each begins with the key or the file at fault.
+
+    Example:
+        >>> import wolbfem
+        >>> try:
+        ...     wolbfem.Scenario(domain={"shape": "interval", "size": 30}, time={"horizon": -1})
+        ... except wolbfem.InputError as error:
+        ...     print(error.problems[0].partition(":")[0])
+        time.horizon
+    """
 
     def __init__(self, *problems: str) -> None:
         super().__init__(*problems)
@@ -16,7 +28,18 @@ class InputError(ValueError):
 
 
 class SolverError(RuntimeError):
-    """A computation that could not be completed. Raised on every rank alike."""
+    """The error for a computation that could not be completed. It is raised on every rank alike.
+
+    Example:
+        >>> import wolbfem
+        >>> line = wolbfem.Scenario(domain={"shape": "interval", "size": 30}, time={"horizon": 40})
+        >>> explosive = wolbfem.ScalarModel(lambda p: p**2, lambda p: 1)
+        >>> try:
+        ...     wolbfem.Problem(line, model=explosive).value(1.0)
+        ... except wolbfem.SolverError as error:
+        ...     print(str(error).partition(":")[0])
+        the solution is not finite
+    """
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:

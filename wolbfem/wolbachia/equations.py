@@ -27,7 +27,16 @@ def _dilution(c: Parameters) -> Expr:
 
 
 class Reduced(OneFieldModel):
-    """The infected share p, in the limit of large fecundity."""
+    """The built-in model of the infected share p alone, which is the limit of a large fecundity. It is the default.
+
+    A subclass may change any one part of it.
+
+    Example:
+        >>> import wolbfem
+        >>> class Harvested(wolbfem.Reduced):
+        ...     def reaction(self, y, c):
+        ...         return [super().reaction(y, c)[0] - 0.01 * y[0]]
+    """
 
     per_capacity = True
 
@@ -45,10 +54,15 @@ class Reduced(OneFieldModel):
 
 
 class TwoCompartment(Model):
-    """Infected and uninfected mosquitoes, each as a multiple of the capacity.
+    """The built-in model of infected and uninfected mosquitoes, each as a multiple of the capacity.
 
     In these variables diffusion leaves a full population full, wherever K varies. In plain densities it would not,
     and splitting it from the fast reaction would lose an order of accuracy.
+
+    Example:
+        >>> import wolbfem
+        >>> wolbfem.TwoCompartment().states
+        ('n_in', 'n_un')
     """
 
     states = ("n_in", "n_un")

@@ -174,7 +174,16 @@ class OneFieldModel(Model):
 
 
 class ScalarModel(OneFieldModel):
-    """∂t p − div(D∇p) = f(p) + u·g(p), for any f and g that map a UFL expression to another."""
+    """The model ∂t p − div(D∇p) = f(p) + u·g(p) of the infected share p, with the objective ½∫(1 − p)².
+
+    Args:
+        f: The reaction, as a function from one UFL expression to another.
+        g: The change of p for a unit of density released, likewise.
+
+    Example:
+        >>> import wolbfem
+        >>> cubic = wolbfem.ScalarModel(lambda p: p * (1 - p) * (p - 0.3), lambda p: 1 - p)
+    """
 
     def __init__(self, f: Callable[[Expr], Expr], g: Callable[[Expr], Expr]) -> None:
         self._f, self._g = f, g
