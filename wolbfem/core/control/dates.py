@@ -1,7 +1,7 @@
 """Moving the dates on which a plan acts.
 
 The plan is optimised again at every trial, so J's own derivative by the dates is the derivative of the best value.
-That derivative does not tell how far the minimum is: a slope that is slight may go on for a whole season, and one that
+That derivative does not tell how far the minimum is: a slope that is slight may go on for a long way, and one that
 is steep may be noise from the inexact plan. So the dates are judged by what moving them really gains.
 """
 

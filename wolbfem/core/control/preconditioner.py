@@ -1,6 +1,6 @@
 """An estimate of the inverse Hessian, up to a factor, for L-BFGS to start from.
 
-Diffusion erases a plan's detail. So J curves steeply where a change adds to or takes from a whole neighbourhood, and
+Diffusion erases a plan's detail. So J curves steeply where a change adds to or takes from a whole area, and
 hardly where it only moves stock within one. Taking most of the local mean out of a step lets
 the rest be longer.
 """

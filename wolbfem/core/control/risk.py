@@ -39,7 +39,7 @@ class WorstPart:
     """The mean over the worst `share` of the runs, also called the conditional value at risk.
 
     It is the least over t of t + mean((J − t)₊)/share, after Rockafellar and Uryasev, with the corner rounded.
-    `cost_scale` is a size for the differences in J, such as J without any infection.
+    `cost_scale` is a size for the differences in J, such as J with no control.
     """
 
     def __init__(self, share: float, cost_scale: float) -> None:

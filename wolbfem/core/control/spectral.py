@@ -60,7 +60,7 @@ def spectral_descent(
         while True:
             try:
                 trial = Point.at(objective, point.plan + share * direction)
-            except SolverError:  # the step is too wild to solve
+            except SolverError:  # the step is too long to solve
                 if share < _LEAST_SHARE:
                     raise
                 share *= _MOST_SHORTENING

@@ -33,7 +33,7 @@ def minimize(
 ) -> SolverError | None:
     """Run TAO from `start`, with the user's `options` on top of `defaults`. The problem keeps the points it wants.
 
-    A `SolverError` from `problem.gradient` is one that all ranks share. It marks a trial step as too wild to solve, so
+    A `SolverError` from `problem.gradient` is one that all ranks share. It marks a trial step as too long to solve, so
     the value counts as infinite, and TAO tries along the gradient instead. It is returned if no point is accepted after
     it. Any other error is raised at once, with no further collective call, since this rank may be alone with it.
     """
