@@ -51,7 +51,7 @@ class Case:
     @property
     def mesh(self) -> Any:
         """Give wolbfem's own DOLFINx mesh, which the peers take too."""
-        return self._problem(None)._fields.nodes.mesh  # type: ignore[union-attr]
+        return self._problem(None)._fields.nodes.mesh  # type: ignore[attr-defined]
 
     @property
     def nodes(self) -> int:

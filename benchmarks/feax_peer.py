@@ -36,7 +36,7 @@ def crowded(case: Case) -> Peer:
 
         return volume.sum() / len(p) * (p - earlier) - step / 2 * (rate(p) + rate(earlier))
 
-    class Step(feax.Problem):  # type: ignore[misc]
+    class Step(feax.Problem):
         def get_universal_kernel(self) -> Any:
             return cell_residual
 

@@ -78,8 +78,10 @@ def _peer(space: Any) -> tuple[Evaluate, Array]:
     mesh.topology.create_connectivity(1, 2)
     wall = dolfinx.fem.locate_dofs_topological(space, 1, dolfinx.mesh.exterior_facet_indices(mesh.topology))
     now = dolfinx.fem.Constant(mesh, 0.0)
-    x = ufl.SpatialCoordinate(mesh)
-    formulas = [dolfinx.fem.Expression(f, space.element.interpolation_points) for f in _source_and_target(*x, now)]
+    along, across = ufl.SpatialCoordinate(mesh)
+    formulas = [
+        dolfinx.fem.Expression(f, space.element.interpolation_points) for f in _source_and_target(along, across, now)
+    ]
 
     def data(number: int, when: float) -> Any:
         now.value, function = when, peer.Function(space)
