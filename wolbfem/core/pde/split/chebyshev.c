@@ -11,6 +11,8 @@
 enum { SCATTER_FORWARD, INSERT_VALUES }; /* as in PETSc, whose headers a user may not have */
 enum { DEPTH = 16 };                     /* terms in one sweep through the chunks, which must all fit in the cache */
 
+enum { INNER = 1, OUTER = 2, BOTH };      /* a chunk's rows that need no ghosts, and those that do */
+
 typedef struct {
     int row, stencil, irregular, gap; /* the first of each; a last chunk marks the end */
     int distance;                     /* in chunks, from one on the border: the terms it can take with no exchange */
@@ -41,6 +43,7 @@ typedef struct {
     const Stencil *stencils;
     const int *offsets;
     const int *gaps; /* the irregular rows that a stencil runs over */
+    const int *needs_ghosts; /* for each irregular row, or group of rows */
     const real *values;
     real *kept;        /* room for a number at each of the gaps */
     const real *scale; /* null, or the series is applied to scale * y and the result divided by it */
@@ -80,30 +83,37 @@ static void begin_chunk(const Matrix *m, const Series *s, const Chunk *chunk) {
     if (s->is_copied) memcpy(m->work[0] + start, s->y + start, sizeof(real) * (end - start));
 }
 
-static void take_term(const Matrix *m, const Series *s, const Term *t, const Chunk *chunk) {
+static void take_term(const Matrix *m, const Series *s, const Term *t, const Chunk *chunk, int part) {
+    const long owned = m->chunks[m->chunk_count].row;
     for (long gap = chunk->gap; gap < chunk[1].gap; gap++) m->kept[gap] = t->out[m->gaps[gap]];
-    for (const Stencil *stencil = m->stencils + chunk->stencil; stencil < m->stencils + chunk[1].stencil; stencil++)
-        stencil_rows(stencil, m->offsets + stencil->first_offset, m->values + stencil->first_value, t);
+    for (const Stencil *stencil = m->stencils + chunk->stencil; stencil < m->stencils + chunk[1].stencil; stencil++) {
+        const int *offsets = m->offsets + stencil->first_offset;
+        if (part & (stencil->width && stencil->end + offsets[stencil->width - 1] > owned ? OUTER : INNER))
+            stencil_rows(stencil, offsets, m->values + stencil->first_value, t);
+    }
     for (long gap = chunk->gap; gap < chunk[1].gap; gap++) t->out[m->gaps[gap]] = m->kept[gap];
-    irregular_rows(&m->irregular, chunk->irregular, chunk[1].irregular, t);
-    if (m->scale && t->out == s->y)
+    for (long first = chunk->irregular, last = chunk[1].irregular, end; first < last; first = end) {
+        for (end = part == BOTH ? last : first; end < last && m->needs_ghosts[end] == m->needs_ghosts[first];) end++;
+        if (part & (m->needs_ghosts[first] ? OUTER : INNER)) irregular_rows(&m->irregular, first, end, t);
+    }
+    if (m->scale && t->out == s->y && part & OUTER)
         for (long i = LANES * (long)chunk->row; i < LANES * (long)chunk[1].row; i += WIDTH)
             AT(s->y + i) /= AT(m->scale + i);
 }
 
 /* Takes the chunks whose distance lies in a range through their next term, after `k` exchanges. */
-static void catch_up(const Matrix *m, const Series *s, const Term *terms, long k, long nearest, long end) {
+static void catch_up(const Matrix *m, const Series *s, const Term *terms, long k, long nearest, long end, int part) {
     for (long i = 0; i < m->chunk_count; i++) {
         const Chunk *chunk = m->chunks + m->by_distance[i];
         if (chunk->distance >= end) break;
-        if (chunk->distance >= nearest) take_term(m, s, terms + chunk->distance + k, chunk);
+        if (chunk->distance >= nearest) take_term(m, s, terms + chunk->distance + k, chunk, part);
     }
 }
 
 /* Takes every chunk from term `done` through `depth` more. Returns PETSc's error code.
  *
  * The chunks near the border with other ranks lag behind, and gain a term with each exchange. An exchange begins as soon
- * as the chunks on the border are ready, and ends only when no other chunk can go on without it.
+ * as the chunks on the border are ready, and ends only when no row can go on without it.
  */
 static int sweep(const Matrix *m, const Series *s, long done, long depth) {
     Term terms[DEPTH];
@@ -115,13 +125,14 @@ static int sweep(const Matrix *m, const Series *s, long done, long depth) {
         if (!done && front + 1 < m->chunk_count && m->chunks[front + 1].distance)
             begin_chunk(m, s, m->chunks + front + 1);
         for (long k = 0, c = front; k < depth && c >= 0; k++, c--)
-            if (c < m->chunk_count && k < m->chunks[c].distance) take_term(m, s, terms + k, m->chunks + c);
+            if (c < m->chunk_count && k < m->chunks[c].distance) take_term(m, s, terms + k, m->chunks + c, BOTH);
     }
     for (long k = 0; k < depth && m->ghosted[0] && !error; k++) {
+        catch_up(m, s, terms, k, 0, 1, INNER);
         if ((error = m->end_update(m->ghosted[(done + k) % 2], INSERT_VALUES, SCATTER_FORWARD))) break;
-        catch_up(m, s, terms, k, 0, 1);
+        catch_up(m, s, terms, k, 0, 1, OUTER);
         if (k + 1 < depth) error = m->begin_update(m->ghosted[(done + k + 1) % 2], INSERT_VALUES, SCATTER_FORWARD);
-        catch_up(m, s, terms, k, 1, depth - k);
+        catch_up(m, s, terms, k, 1, depth - k, BOTH);
     }
     return error;
 }

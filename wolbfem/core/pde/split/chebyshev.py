@@ -24,8 +24,8 @@ _MOST_IRREGULAR_ARRAYS = 4  # in the type Irregular of either kernel
 class _Matrix(ctypes.Structure):
     _fields_ = (
         ("chunk_count", c_long),
-        *((name, c_void_p) for name in ("chunks", "by_distance", "stencils", "offsets", "gaps", "values")),
-        *((name, c_void_p) for name in ("kept", "scale", "diagonal", "work0", "work1")),
+        *((name, c_void_p) for name in ("chunks", "by_distance", "stencils", "offsets", "gaps", "needs_ghosts")),
+        *((name, c_void_p) for name in ("values", "kept", "scale", "diagonal", "work0", "work1")),
         *((name, c_void_p) for name in ("ghosted0", "ghosted1", "begin_update", "end_update")),
         ("irregular", c_void_p * _MOST_IRREGULAR_ARRAYS),
     )
@@ -60,7 +60,7 @@ class ProductBasis:
         else:
             storage = for_one_run(_doubled(laplacian, bound), sent)
         work = [aligned(columns * lanes, self.dtype) for _ in range(2)]
-        leading = [*storage.tables, storage.values, np.empty(len(storage.tables[-1]), self.dtype)]
+        leading = [*storage.tables, storage.values, np.empty(len(storage.tables[-2]), self.dtype)]
         self._arrays = [*leading, *storage.irregular, *work]
         # The input is also read, and one work vector is also written.
         self.bytes_per_term = sum(array.nbytes for array in self._arrays) + 2 * work[0].nbytes

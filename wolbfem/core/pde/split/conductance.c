@@ -12,7 +12,7 @@ static int product(const Matrix *m, real weight, const real *input, real factor,
         int error = m->begin_update(m->ghosted[0], INSERT_VALUES, SCATTER_FORWARD);
         if (error || (error = m->end_update(m->ghosted[0], INSERT_VALUES, SCATTER_FORWARD))) return error;
     }
-    for (long c = 0; c < m->chunk_count; c++) take_term(m, 0, &t, m->chunks + c);
+    for (long c = 0; c < m->chunk_count; c++) take_term(m, 0, &t, m->chunks + c, BOTH);
     return 0;
 }
 

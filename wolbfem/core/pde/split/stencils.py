@@ -20,9 +20,10 @@ _ROUNDING = 2.0**-36  # entries are at most 2; those closer than this differ by 
 
 
 class Storage(NamedTuple):
-    """The types are those of chebyshev.c."""
+    """A matrix in the types of chebyshev.c."""
 
-    tables: list[np.ndarray]  # the chunks, their order by distance, the stencils, their offsets, and the gaps
+    #: The chunks, their order by distance, the stencils, their offsets, the gaps, and which other rows need ghosts.
+    tables: list[np.ndarray]
     values: np.ndarray
     irregular: tuple[np.ndarray, ...]  # the arrays of the type Irregular
 
@@ -37,7 +38,7 @@ def for_one_run(matrix: Any, sent: Indices) -> Storage:
     others = np.flatnonzero(_outside(np.vstack([even, uneven]), len(is_equal)))
     members, gaps = _grouped(others, length), others[~_outside(stencils, len(is_equal))[others]]
     chunks = _chunk_table(rows.shape[0], length, distances, stencils[:, 0], members[:, 0], gaps)
-    tables = _as_ints(chunks, np.argsort(distances), stencils, offsets, gaps)
+    tables = _as_ints(chunks, np.argsort(distances), stencils, offsets, gaps, _needs_ghosts(rows)[members].any(axis=1))
     return Storage(tables, values, _padded_groups(rows, members))
 
 
@@ -51,7 +52,8 @@ def for_many_runs(matrix: Any, sent: Indices, dtype: np.dtype, lanes: int) -> St
     gaps, rest = others[:0], rows[others]
     chunks = _chunk_table(rows.shape[0], length, distances, stencils[:, 0], others, gaps)
     irregular = (*_as_ints(others, rest.indptr, rest.indices), rest.data.astype(dtype))
-    return Storage(_as_ints(chunks, np.argsort(distances), stencils, offsets, gaps), values.astype(dtype), irregular)
+    tables = _as_ints(chunks, np.argsort(distances), stencils, offsets, gaps, _needs_ghosts(rows)[others])
+    return Storage(tables, values.astype(dtype), irregular)
 
 
 def for_unlike_runs(pattern: Any, sent: Indices, values: Array, dtype: np.dtype) -> Storage:
@@ -61,7 +63,13 @@ def for_unlike_runs(pattern: Any, sent: Indices, values: Array, dtype: np.dtype)
     chunks, lines = _chunk_table(len(rows), length, distances, none, rows, none), aligned(values.size, dtype)
     lines[:] = values.ravel()
     irregular = (*_as_ints(rows, pattern.indptr, pattern.indices), lines)
-    return Storage(_as_ints(chunks, np.argsort(distances), none, none, none), np.empty(0, dtype), irregular)
+    tables = _as_ints(chunks, np.argsort(distances), none, none, none, _needs_ghosts(pattern))
+    return Storage(tables, np.empty(0, dtype), irregular)
+
+
+def _needs_ghosts(rows: Any) -> Mask:
+    counts = np.append(0, np.cumsum(rows.indices >= rows.shape[0]))
+    return np.asarray(np.diff(counts[rows.indptr]) > 0)
 
 
 def _chunks(rows: Any, sent: Indices, least: int) -> tuple[int, Indices]:
@@ -84,7 +92,7 @@ def _chunk_table(count: int, length: int, distances: Indices, *row_lists: Indice
 
 
 def _like_previous_row(rows: Any, chunk_length: int) -> tuple[Mask, Mask]:
-    """For each row, whether the one before it in its chunk has the same offsets; and also the same values."""
+    """Tell for each row whether the one before it in its chunk has the same offsets; and also the same values."""
     lengths, row = np.diff(rows.indptr), rows.tocoo().row
     has_same_offsets = np.diff(lengths, prepend=-1) == 0
     has_same_offsets[::chunk_length] = False
@@ -97,14 +105,14 @@ def _like_previous_row(rows: Any, chunk_length: int) -> tuple[Mask, Mask]:
 
 
 def _ranges(continues: Mask, is_free: Mask) -> Indices:
-    """The first row and the end of each long range of free rows that continue one another."""
+    """Give the first row and the end of each long range of free rows that continue one another."""
     starts = np.flatnonzero(~(continues & is_free & np.roll(is_free, 1)))
     ranges = np.column_stack([starts, np.append(starts, len(continues))[1:]])
     return ranges[ranges[:, 1] - ranges[:, 0] >= GROUP]
 
 
 def _joined(rows: Any, even: Indices, chunk_length: int) -> Indices:
-    """The even ranges, with those made one that are equal and lie in one chunk, a short gap apart."""
+    """Join the even ranges that are equal and lie in one chunk, a short gap apart."""
     start, end = even.T
     first_rows = rows[start].tocoo()
     offsets = first_rows.col - start[first_rows.row] + rows.shape[0]
@@ -122,7 +130,7 @@ def _outside(ranges: Indices, count: int) -> Mask:
 
 
 def _stencils(rows: Any, even: Indices, uneven: Indices) -> tuple[Indices, Indices, Array]:
-    """The table of stencils, their offsets, and their values.
+    """Give the table of stencils, their offsets, and their values.
 
     An uneven one has values for each offset and row, padded so that they fall on cache lines as the rows do.
     """
@@ -145,14 +153,14 @@ def _stencils(rows: Any, even: Indices, uneven: Indices) -> tuple[Indices, Indic
 
 
 def _grouped(numbers: Indices, chunk_length: int) -> Indices:
-    """These rows, a group to a line. The last row of a chunk is repeated to fill its group."""
+    """Arrange these rows with a group to a line. The last row of a chunk is repeated to fill its group."""
     counts = np.bincount(numbers // chunk_length)
     chunk, place = _items(_whole_groups(counts))
     return numbers[_starts(counts)[chunk] + np.minimum(place, counts[chunk] - 1)].reshape(-1, GROUP)
 
 
 def _padded_groups(rows: Any, members: Indices) -> tuple[np.ndarray, ...]:
-    """Where each group starts, and lines of columns and values: the diagonal first, and then as many as a row needs."""
+    """Give where each group starts, and its lines of columns and values, of which the first is the diagonal."""
     entries = rows[members.ravel()].tocoo()
     is_diagonal = entries.col == members.ravel()[entries.row]
     lengths = np.bincount(entries.row[~is_diagonal], minlength=members.size)
@@ -174,7 +182,7 @@ def _starts(counts: Indices) -> Indices:
 
 
 def _items(counts: Indices) -> tuple[Indices, Indices]:
-    """For lists of these lengths, laid end to end: each item's list, and its place in it."""
+    """Give each item's list and its place in it, for lists of these lengths that are laid end to end."""
     owner = np.repeat(np.arange(len(counts)), counts)
     return owner, np.arange(len(owner)) - _starts(counts)[owner]
 
