@@ -277,7 +277,7 @@ def _searched(search: CoarseSearch, given: list[_Candidate], restart: Restart) -
         else None
         for (value, _), residual in zip(pool, search.residuals(pool), strict=True)
     ]
-    rows[len(finalists) : len(finalists)] = [None] * len(given)
+    rows = [*rows[: len(finalists)], *[None] * len(given), *rows[len(finalists) :]]  # the given plans have no row yet
     return _Findings([*finalists, *given], rows, search.multipliers, is_complete=is_complete)
 
 

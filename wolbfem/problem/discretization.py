@@ -178,4 +178,5 @@ def make_scheme(
     if numerics.scheme == "weak":
         assert forms
         return WeakScheme(forms, options, memory)
+    assert numerics.scheme == "split", "a new scheme needs a branch here"
     return SplitScheme(fields.comm, step, numerics.diffusion_method, options, memory, forms, terms)

@@ -45,7 +45,7 @@ def with_method(hierarchy: MeshHierarchy, chosen: str | None, notes: Notes, is_f
     if obstacle := _obstacle(hierarchy, is_fit):
         if chosen == "split":
             raise InputError(f"solver.scheme: the split scheme cannot solve this, since {obstacle}; leave the key out")
-        return hierarchy.with_scheme("weak", by_user if chosen else obstacle)
+        return hierarchy.with_scheme(chosen or "weak", by_user if chosen else obstacle)
 
     if (
         not isinstance(system := hierarchy.problem.system, ModelSystem)
@@ -65,7 +65,7 @@ def with_method(hierarchy: MeshHierarchy, chosen: str | None, notes: Notes, is_f
         return hierarchy
     elif stalls:
         notes.add(f"{reason[0].upper()}{reason[1:]}. The weak scheme is used instead, which takes longer.")
-    return hierarchy.with_scheme("weak", reason, search_scheme="weak" if stalls else "split")
+    return hierarchy.with_scheme(chosen or "weak", reason, search_scheme="weak" if stalls else "split")
 
 
 def splitting_stalls(hierarchy: MeshHierarchy, step_factor: float = 1.0) -> bool:

@@ -1,4 +1,4 @@
-"""The choices of `uncertainty.risk`, with all that is known of each but its formula, which is in problem/risk.py."""
+"""The choices of `uncertainty.risk`, with all but their formulas, which are in core/control/risk.py."""
 
 from dataclasses import dataclass
 

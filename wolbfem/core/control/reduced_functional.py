@@ -60,7 +60,9 @@ class ReducedFunctional:
         self._risks = [*risks, *[Mean()] * (1 + len(equation.system.constraints) - len(risks))]
         self._penalty: Penalty | None = None
         self._batches: dict[tuple[int, tuple[int, ...], tuple[str, ...]], Batch] = {}
-        self._linearized: tuple[Array, Array, dict[int, Array]] | None = None  # a plan, its quantities and gradients
+        self._latest_gradients: tuple[Array, Array, dict[int, Array]] | None = (
+            None  # a plan, its quantities and gradients
+        )
 
     def penalized(self, penalty: Penalty) -> Self:
         """Give the functional that adds a function of the constraints to J. The two share their solvers."""
@@ -188,7 +190,7 @@ class ReducedFunctional:
         """Give the first run's dofs, (dofs, 3), and its outputs there, (frames, outputs, dofs), in the weak scheme."""
         evolution = self._batch(1, frames).evolutions[0]
         _, outputs = evolution.simulate(plan, frames, lambda by_run: by_run[0], at_dofs=True)
-        return evolution.stepper.space.points, np.array(outputs)  # type: ignore[attr-defined]
+        return evolution.stepper.points, np.array(outputs)
 
     def misfit_gradient(
         self, plan: Array, frames: Sequence[int], misfit: Misfit, by: Sequence[str]
@@ -248,9 +250,11 @@ class ReducedFunctional:
 
     def _linearization(self, plan: Array) -> tuple[Array, dict[int, Array]]:
         """Give the quantities, and the gradients of those that count. They are kept for one plan's Hessian actions."""
-        if self._linearized is None or self._teams.everyone.allreduce(not np.array_equal(self._linearized[0], plan)):
-            self._linearized = (plan.copy(), self.quantities(plan), {})
-        _, quantities, gradients = self._linearized
+        if self._latest_gradients is None or self._teams.everyone.allreduce(
+            not np.array_equal(self._latest_gradients[0], plan)
+        ):
+            self._latest_gradients = (plan.copy(), self.quantities(plan), {})
+        _, quantities, gradients = self._latest_gradients
         counted = range(quantities.shape[1] if self._penalty else 1)
         for number in (number for number in counted if number not in gradients):
             team_plan = self._teams.to_team(plan)

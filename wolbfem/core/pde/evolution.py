@@ -3,7 +3,7 @@
 Stage s takes the state y[s] to y[s + 1], under the inputs u that act in it. The forward sweep does that for all stages,
 and adds up the quantities from their samples. The backward sweep starts with the adjoint q = 0 after the last stage. At
 each state, q gains the derivative of the samples there. Through each stage, the gradient gains (∂y[s + 1]/∂u)ᵀq, and q
-becomes (∂y[s + 1]/∂y[s])ᵀq. So q is always the derivative of all that comes later by the present state. A Hessian
+becomes (∂y[s + 1]/∂y[s])ᵀq. So q is always ∂(the cost that remains)/∂y[s]. A Hessian
 action is the change of both sweeps with the plan, so it carries each field together with its change.
 """
 
@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from wolbfem.core.pde.functional import Expressions, Functional, Sample, samples_of
+from wolbfem.core.pde.functional import Expressions, Functional, CostSample, samples_of
 from wolbfem.core.pde.lanes import Lanes
 from wolbfem.core.pde.schedule import Step, credit_dates
 from wolbfem.core.pde.stepper import NOT_DIFFERENTIABLE, STATE, Derivatives, Snapshot, Stepper, Sums
@@ -47,7 +47,7 @@ class _Record:
     """What a forward sweep has taken from its states."""
 
     counts_costs: bool = True
-    values: dict[Sample, Array] = field(default_factory=dict)  # this rank's part, for each lane
+    values: dict[CostSample, Array] = field(default_factory=dict)  # this rank's part, for each lane
     observed: dict[int, Array | None] = field(default_factory=dict)  # by frame; None until it is reached
 
 
@@ -93,7 +93,10 @@ class Evolution:
         return self._lanes.by_run(density)
 
     def gradient(self, plans: Array, functional: Functional, adjoint_frames: Sequence[int] = ()) -> Gradient:
-        """Sweep forward and backward."""
+        """Give a functional's value, and its derivatives by the plan, the dates and the task's parameters.
+
+        It takes one sweep forward and one backward. The adjoint itself is kept at the `adjoint_frames`.
+        """
         stepper, plan, weights = self.stepper, self._lanes.side_by_side(plans), self._weights(functional)
         record = _Record(bool(weights.any()), observed=dict.fromkeys(functional.frames))
         sums, q, adjoints = self._no_sums(plan), self._new_state(), {}
@@ -103,7 +106,7 @@ class Evolution:
             misfit, by_frames = functional.misfit(np.array([record.observed[frame] for frame in functional.frames]))
             by_observed = dict(zip(functional.frames, by_frames, strict=True))
 
-        def sample_gradient(sample: Sample, y: Array) -> Array:
+        def sample_gradient(sample: CostSample, y: Array) -> Array:
             return self._add_sample(sample, self._snapshot(plan, sample, y), weights, record, sums)
 
         def step_back(stage: int, y: Array, after: Array) -> None:
@@ -122,7 +125,7 @@ class Evolution:
                     q += self._add_expression("observed", [by_dofs], self.schedule.instant(frame), plan, y, sums)
                 if frame is not None and frame in adjoint_frames:
                     adjoints[frame] = self._adjoint_density(q, self._at_frame(plan, frame, y))
-        if stepper.by or self._initial_controls:
+        if stepper.by or self._initial_controls:  # the initial state holds no state, so q only lends its shape as one
             self._add_expression("initial", q * stepper.measure, self.schedule.instant(0), plan, q, sums)
         if self.schedule.is_movable:
             final_costs = {s.frame: value for s, value in record.values.items() if s.frame is not None}
@@ -133,8 +136,9 @@ class Evolution:
         if price := stepper.equation.impulse_price:
             maps[:, : self._lanes.date_count] += price * by_run(weights[0])[:, None, None]
         parameters = {name: by_run(values) for name, values in sums.parameters.items()}
-        by_frame = by_run(np.array([adjoints[frame] for frame in adjoint_frames] or np.empty((0, q.shape[-1]))))
-        return Gradient(quantities, misfit, maps, by_run(sums.dates), parameters, by_frame)
+        shape = (len(adjoint_frames), len(q), *plan.shape[1:])
+        by_frame = np.reshape([adjoints[frame] for frame in adjoint_frames], shape)
+        return Gradient(quantities, misfit, maps, by_run(sums.dates), parameters, by_run(by_frame))
 
     @logged(HESSIAN_EVENT)
     def hessian(self, plans: Array, directions: Array, functional: Functional) -> Array:
@@ -151,7 +155,7 @@ class Evolution:
             step = stepper.stage_steps[stage]
             stepper.tangent(stage, pair, lanes.inputs(plan, step), lanes.inputs(direction, step, False), after)
 
-        def sample_gradient(sample: Sample, pair: Array) -> Array:
+        def sample_gradient(sample: CostSample, pair: Array) -> Array:
             at, change = self._snapshot(plan, sample, pair[0]), self._snapshot(direction, sample, pair[1])
             gradient = functools.partial(
                 self._expressions.integral_gradient, sample.integral, at, sample.weight * weights[sample.quantity]
@@ -219,7 +223,7 @@ class Evolution:
         states: Iterator[Array],
         q: Array,
         step_back: Callable[[int, Array, Array], None],
-        sample_gradient: Callable[[Sample, Array], Array],
+        sample_gradient: Callable[[CostSample, Array], Array],
         weights: Array,
     ) -> Iterator[tuple[int, Array]]:
         """Take `q` back through all stages. Pause at each frame, with the number of stages before it and its state."""
@@ -276,7 +280,7 @@ class Evolution:
             )
         return quantities
 
-    def _add_sample(self, sample: Sample, at: Snapshot, weights: Array, record: _Record, sums: Sums) -> Array:
+    def _add_sample(self, sample: CostSample, at: Snapshot, weights: Array, record: _Record, sums: Sums) -> Array:
         """Add a sample's derivatives to the sums, and give what the adjoint gains."""
         stepper, weight = self.stepper, weights[sample.quantity]
         moves = bool(sample.step.start_slope or sample.step.end_slope)
@@ -334,7 +338,7 @@ class Evolution:
         weights[:, : given.shape[1]] = given
         return self._lanes.filled(weights).T
 
-    def _snapshot(self, plan: Array, sample: Sample, y: Array) -> Snapshot:
+    def _snapshot(self, plan: Array, sample: CostSample, y: Array) -> Snapshot:
         return Snapshot(y, self._lanes.controls(plan, sample.step), sample.time)
 
     def _at_frame(self, plan: Array, frame: int, y: Array) -> Snapshot:

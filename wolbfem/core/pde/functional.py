@@ -32,7 +32,7 @@ class Functional:
 
 
 @dataclass(frozen=True, eq=False)
-class Sample:
+class CostSample:
     """One evaluation of one of the system's integrals, which adds `weight` times its value to a quantity."""
 
     integral: str
@@ -48,20 +48,22 @@ class Sample:
         return self.step.start + self.theta * self.step.length
 
 
-def samples_of(stepper: Stepper) -> tuple[dict[int, list[Sample]], dict[int, list[Sample]]]:
+def samples_of(stepper: Stepper) -> tuple[dict[int, list[CostSample]], dict[int, list[CostSample]]]:
     """Give the samples that need only the state after so many stages; and by stage, those that need the next too."""
     system, schedule, horizon = stepper.system, stepper.schedule, stepper.schedule.horizon_frame
-    at_states, in_stages = defaultdict[int, list[Sample]](list), defaultdict[int, list[Sample]](list)
-    for frame, weight in schedule.cost_weights.items() if FINAL_COST in system.integrals else ():
-        sample = Sample(FINAL_COST, 0, weight, schedule.instant(frame), 0.0, frame=frame)
-        at_states[stepper.stages_before[frame]].append(sample)
+    at_states, in_stages = defaultdict[int, list[CostSample]](list), defaultdict[int, list[CostSample]](list)
+    if FINAL_COST in system.integrals:
+        for frame, weight in schedule.cost_weights.items():
+            sample = CostSample(FINAL_COST, 0, weight, schedule.instant(frame), 0.0, frame=frame)
+            at_states[stepper.stages_before[frame]].append(sample)
     for quantity, name in enumerate(system.constraints, 1):
-        sample = Sample(f"constraint {name}", quantity, 1.0, schedule.instant(horizon), 0.0)
+        sample = CostSample(f"constraint {name}", quantity, 1.0, schedule.instant(horizon), 0.0)
         at_states[stepper.stages_before[horizon]].append(sample)
-    for stage in range(stepper.stages_before[horizon]) if RUNNING_COST in system.integrals else ():
-        for step, theta, share in stepper.quadrature[stage]:
-            sample = Sample(RUNNING_COST, 0, share * step.length, step, theta, share)
-            (in_stages if theta else at_states)[stage].append(sample)
+    if RUNNING_COST in system.integrals:
+        for stage in range(stepper.stages_before[horizon]):
+            for step, theta, share in stepper.quadrature[stage]:
+                sample = CostSample(RUNNING_COST, 0, share * step.length, step, theta, share)
+                (in_stages if theta else at_states)[stage].append(sample)
     return dict(at_states), dict(in_stages)
 
 

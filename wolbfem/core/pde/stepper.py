@@ -29,7 +29,7 @@ NOT_DIFFERENTIABLE = (
 
 @dataclass(frozen=True)
 class Task:
-    """What a stepper is to be good for."""
+    """The work that a stepper is made for: a schedule, and the states and derivatives that will be asked for."""
 
     schedule: Schedule
     frames: Collection[int] = ()  # at which the state is wanted, besides those of the costs
@@ -94,6 +94,8 @@ class Stepper(ABC):
     stages_before: dict[int, int]
     #: The system's expressions, with the runs' parameters at the dofs.
     pointwise: Pointwise
+    #: The places of this rank's dofs, (dofs, 3), if they are not the mesh's nodes.
+    points: Array
     #: The weight of each dof in an integral, as a column.
     dof_mass: Array
     measure: Array | float = 1.0
@@ -135,7 +137,7 @@ class Stepper(ABC):
         """Give the terms of one of the system's integrals that need the cells, and whether those are all its terms."""
 
     def linearize(self, stage: int, y: Array, inputs: Inputs, after: Array, by_density: Array | None) -> None:
-        """Advance a `linearizable` stage, and replace `y` by that derivative.
+        """Advance a `linearizable` stage, and replace `y` by the derivative of `after` by it.
 
         If the stage has an impulse, which acts in no other, `by_density` gets the derivative by that.
         """

@@ -33,7 +33,7 @@ class WeakStepper(Stepper):
         self.space = space = solver.equation.space
         super().__init__(space.domain.comm, equation, [run], task)
         self._cache, self._solver, self._tolerance = cache, solver, tolerance
-        self.shape = (space.states, space.size, 1)
+        self.shape, self.points = (space.states, space.size, 1), space.points
         self._dof_values = {name: _in_lane(value) for name, value in space.values_at_dofs(self.system, run).items()}
         self.pointwise, self.dof_mass = Pointwise(self.system, self._dof_values), space.lumped_mass[:, None]
 
