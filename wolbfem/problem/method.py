@@ -61,7 +61,7 @@ def with_method(hierarchy: MeshHierarchy, chosen: str | None, notes: Notes, is_f
         return hierarchy
     if chosen or hierarchy.numerics.degree > 1:
         reason = by_user if chosen else "only it has elements of degree 2"
-    elif not (reason := loss or _gain_of_factorising(hierarchy)):
+    elif not (reason := loss or _gain_of_factorising(hierarchy) or ""):
         return hierarchy
     elif stalls:
         notes.add(f"{reason[0].upper()}{reason[1:]}. The weak scheme is used instead, which takes longer.")

@@ -6,7 +6,7 @@ from typing import cast
 import numpy as np
 
 from wolbfem.core.mesh.nodes import Strip
-from wolbfem.core.pde.equation import LoggedMap
+from wolbfem.core.pde.equation import LoggedMap, Run
 from wolbfem.core.pde.split.form_operator import LinearTerms
 from wolbfem.core.pde.split.scheme import SplitScheme
 from wolbfem.problem.coefficients import Coefficients
@@ -54,7 +54,8 @@ def in_strips(whole: Discretization, numerics: Numerics, team: Comm) -> tuple[Di
         caps=fields.caps[:, own],
         logged=tuple(map(logged_part, fields.logged)),
     )
-    runs, scheme, terms = tuple(map(run_part, whole.runs)), whole.scheme, {}
+    runs, scheme = tuple(map(run_part, whole.runs)), whole.scheme
+    terms: dict[Run, list[LinearTerms]] = {}
     assert isinstance(scheme, SplitScheme)
     for run, strip in zip(whole.runs, runs, strict=True) if whole.system.has_form_operator else ():
         terms[strip] = [LinearTerms(rows[own], load[own]) for rows, load in scheme.linear_terms(whole.system, run)]
