@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from wolbfem.core.pde.functional import Expressions, Functional, CostSample, samples_of
+from wolbfem.core.pde.functional import CostSample, Expressions, Functional, samples_of
 from wolbfem.core.pde.lanes import Lanes
 from wolbfem.core.pde.schedule import Step, credit_dates
 from wolbfem.core.pde.stepper import NOT_DIFFERENTIABLE, STATE, Derivatives, Snapshot, Stepper, Sums
