@@ -4,6 +4,7 @@ The folder holds cairns_traps.csv and cairns_releases.csv, in metres; docs/fitti
 are the field work of Eliminate Dengue, now the World Mosquito Program, and are no part of this project.
 """
 
+import itertools
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -19,25 +20,26 @@ from wolbfem.wolbachia.theory.kinetics import Kinetics
 CUTS = ("2013-05-31", "2013-07-31", "2013-09-30", "2013-11-30")
 _FIXED = {"fecundity_cost": 0.05, "incompatibility": 1.0}
 _RANGES = {
-    "diffusion": {"range": ["15 m^2/day", "400 m^2/day"], "factor": 5, "length": "150 m"},
+    "diffusion": ["15 m^2/day", "400 m^2/day"],
     "capacity": ["50 /ha", "1500 /ha"],
     "death_rate": ["0.03 /day", "0.16 /day"],
     "death_ratio": [1.07, 1.55],
     "transmission": [0.92, 0.995],
 }
+_GROUNDS = {"even": {}, "patchy": {"diffusion": {"range": _RANGES["diffusion"], "factor": 5, "length": "150 m"}}}
 _YEAR = 365.25
 _SPEED_SAMPLES = 64
 _SETTLED = 180.0  # the day by which the releases' own excess is gone, ten weeks after the last
 _CREDIT = "data of Eliminate Dengue, now the World Mosquito Program"
 
 
-def fitted(folder: Path, cut: str) -> wolbfem.Result:
+def fitted(folder: Path, cut: str, ground: str) -> wolbfem.Result:
     scenario = wolbfem.Scenario(
         domain={"shape": "rectangle", "size": ["3200 m", "2300 m"], "mesh_size": "50 m"},
         model=_FIXED,
         release={"log": folder / "cairns_releases.csv"},
         time={"start": "2013-01-01", "horizon": "2014-03-01"},
-        uncertainty=_RANGES,
+        uncertainty=_RANGES | _GROUNDS[ground],
         traps={"file": folder / "cairns_traps.csv", "until": cut},
     )
     return wolbfem.fit(scenario)
@@ -62,8 +64,8 @@ def zone_speed(result: wolbfem.Result) -> float:
 
 
 def rows(folder: str) -> Iterator[Row]:
-    for cut in CUTS:
-        result = fitted(Path(folder).resolve(), cut)
+    for ground, cut in itertools.product(_GROUNDS, CUTS):
+        result = fitted(Path(folder).resolve(), cut, ground)
         summary, forecast = result.summary, result.summary["forecast"]
         diffusion = summary["parameters"]["diffusion"]["median"]
         low, median, high = straight_front_speeds(result)
@@ -76,4 +78,4 @@ def rows(folder: str) -> Iterator[Row]:
         if WORLD.rank == 0:
             detail += f", and this zone's {zone_speed(result):.0f}, against 100–200 published"
         detail += f"; {len(summary['doubts'])} doubts; {summary['seconds']:.0f} s; {_CREDIT}"
-        yield f"Cairns' forecast from {cut}: log-loss", f"{forecast['log_loss']:.3f}", detail
+        yield f"Cairns' forecast from {cut}, on {ground} ground: log-loss", f"{forecast['log_loss']:.3f}", detail
