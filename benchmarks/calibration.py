@@ -91,7 +91,8 @@ def _diffusion_at_traps(result: wolbfem.Result) -> np.ndarray:
     posterior = result._posterior
     assert posterior
     patches, whole = posterior.unknowns[-1], [sample["diffusion"] for sample in result.tables["samples"]]
-    matrix = GaussianField(*posterior.box, _PATCHES["length"]).matrix(np.pad(_TRAPS.T, ((0, 2), (0, 0))))
+    field = GaussianField(posterior.box[0], posterior.box[1], _PATCHES["length"])
+    matrix = field.matrix(np.pad(_TRAPS.T, ((0, 2), (0, 0))))
     return np.asarray(whole * np.exp(patches.deviation * (matrix @ posterior.draws[:, -patches.size :].T))).T
 
 
