@@ -20,6 +20,7 @@ from wolbfem.core.control.local import DescentOptions, LocalSolver
 from wolbfem.core.control.objective import Counted, Counts, Point
 from wolbfem.core.control.reduced_functional import ReducedFunctional
 from wolbfem.core.control.uzawa import UzawaOptions, uzawa
+from wolbfem.core.pde.convexity import is_convex
 from wolbfem.core.pde.schedule import Anchor
 from wolbfem.planning.restart import Restart
 from wolbfem.problem.discretization import Discretization
@@ -276,6 +277,8 @@ class Finisher:
             point = solver.descend(plan)
         if self.stopped_by or not self.checks_curvature:
             curvature = None
+        elif all(is_convex(discretization.system, run) for run in discretization.runs):  # then it has no saddle
+            curvature = Curvature(None, 0 * point.plan, is_saddle=False)
         elif by_uzawa:  # as in the paper, it stays where it comes to rest
             curvature = least_curvature(objective, feasible, point, fields.nodes.ids, solver.options.curvature)
         else:

@@ -10,6 +10,7 @@ from wolbfem.core.control.risk import WorstPart
 from wolbfem.core.mesh.domain import Domain
 from wolbfem.core.mesh.gmsh.shapes import mesh_shape
 from wolbfem.core.pde.assembly.form_cache import FormCache
+from wolbfem.core.pde.convexity import is_convex
 from wolbfem.core.pde.equation import Equation, Run
 from wolbfem.core.pde.geometry import control_masses, mesh_values
 from wolbfem.core.pde.pde import PDE
@@ -135,3 +136,29 @@ def test_a_control_that_is_held_only_on_a_boundary_lives_there(domain):
 
     masses = control_masses(System(Flux(), placeholder_mesh(2)), domain, "heat")
     assert masses.sum() == pytest.approx(1) and np.array_equal(masses > 0, domain.x[1] == 1)
+
+
+class Quadratic(Linear):
+    parameters = {"price": 0.1}
+
+    def form(self, y, v, c):
+        return super().form(y, v, c) - c.heat * v[0] * c.ds("top")
+
+    def final_cost(self, y, c):
+        return (y[0] ** 2 + c.price * c.heat**2 + 0.2 * y[0] * c.heat) * ufl.dx
+
+
+def test_the_constant_hessian_of_a_quadratic_problem_is_the_change_of_its_gradient(domain):
+    objective = functional(domain, Quadratic(), "weak")
+    plan, direction = np.random.default_rng(0).uniform(0.2, 1, (2, objective.schedule.row_count, domain.size))
+    change = objective.gradient(plan + direction)[1] - objective.gradient(plan)[1]
+    assert objective.hessian(plan, direction) == pytest.approx(change, abs=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("pde", "price", "expected"), [(Quadratic(), 0.1, True), (Quadratic(), 0.005, False), (Linear(), 0.1, False)]
+)
+def test_only_what_is_sure_to_be_convex_is_called_so(domain, pde, price, expected):
+    cells = np.ones(len(domain.cell_ids))
+    run = Run({"price": price}, domain.laplacian(cells), cells, 1.0, None, None)
+    assert is_convex(System(pde, placeholder_mesh(2)), run) == expected

@@ -32,7 +32,7 @@ class CurvatureOptions:
 
 @dataclass(frozen=True)
 class Curvature:
-    least: float | None  # None where the bounds and budget leave nothing free
+    least: float | None  # None where nothing is free, or where it was not needed
     direction: Array
     is_saddle: bool
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from wolbfem.core.pde.assembly.bound_forms import THETA
+from wolbfem.core.pde.convexity import is_linear_quadratic
 from wolbfem.core.pde.equation import Run
 from wolbfem.core.pde.stepper import STATE, Derivatives, Inputs
 from wolbfem.core.pde.weak.newton import Newton
@@ -30,6 +31,8 @@ class StageSolver:
 
     def __init__(self, equation: StageEquation, options: Mapping[str, Any]) -> None:
         self.equation, self._space, self._options = equation, equation.space, options
+        # A Hessian action then depends on neither the state nor the adjoint, so only their changes are solved for.
+        self._has_constant_hessian = is_linear_quadratic(equation.forms.system)
         self._solvers: OrderedDict[int, Newton] = OrderedDict()
         self._latest: tuple[Array, Array] | None = None  # the Y last found, and the rate of change there
 
@@ -53,7 +56,7 @@ class StageSolver:
     def tangent(self, pair: Array, changes: Inputs) -> Array:
         """Give the state after the stage, and its change with that of the state before and of the inputs."""
         (z, z_change), equation = pair, self.equation
-        after = self.advance(z)
+        after = z if self._has_constant_hessian else self.advance(z)
         y = self._between(z, after)
         load = equation.free * self._space.times_mass(z_change) - equation.change(y, changes)
         y_change = self._solve(y, load)
@@ -68,6 +71,9 @@ class StageSolver:
     def second_adjoint(self, pair: Array, after: Array, changes: Inputs, q: Array) -> tuple[Array, Derivatives]:
         """Give the adjoint and its change before the stage, and the change of the derivatives by the inputs."""
         (y, y_change), theta = self._between(pair, after), self._stage.theta
+        if self._has_constant_hessian:
+            earlier_change, by = self.adjoint(pair[0], after[0], q[1], tuple(changes))
+            return np.array([q[0], earlier_change]), by
         multiplier = self._solve(y, q[0] / theta, is_adjoint=True)
         by = self.equation.gradient(y, -multiplier, (STATE, *changes), {STATE: y_change, **changes})
         multiplier_change = self._solve(None, q[1] / theta + by.pop(STATE), is_adjoint=True)
