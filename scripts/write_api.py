@@ -13,7 +13,7 @@ PAGE = Path(__file__).parents[1] / "docs" / "api.md"
 _OPENING = """# Reference of the Python API
 
 These are all the public names, as `help()` shows them. `make reference` writes this page from their docstrings.
-[The Python API](python.md) shows them at work."""
+[Using Python](python.md) shows them at work."""
 
 
 def _call(name: str, function: Any) -> str:
