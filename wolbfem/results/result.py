@@ -49,9 +49,8 @@ class Result:
 
     Example:
         >>> import wolbfem
-        >>> scenario = wolbfem.Scenario(
-        ...     domain={"shape": "interval", "size": 10}, release={"density": 0.1}, time={"horizon": 5}
-        ... )
+        >>> line = {"shape": "interval", "size": 10}
+        >>> scenario = wolbfem.Scenario(domain=line, release={"density": 0.1}, time={"horizon": 5})
         >>> result = wolbfem.simulate(scenario)
         >>> result.summary["fate"], result.infected.shape == (len(result.times), len(result.points))
         ('takes over', True)
