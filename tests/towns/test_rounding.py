@@ -153,7 +153,7 @@ def test_counting_the_teams_effort_gives_fewer_stops_and_points(folder, monkeypa
 def test_the_stops_do_not_depend_on_the_ranks(folder):
     """The tolerance is so loose that both round the same plan: the one that is given."""
     code = f"""
-from planning.test_rounding import LIMITS, campaign
+from towns.test_rounding import LIMITS, campaign
 from wolbfem.towns.stops import continuation, descent
 descent._MOST_ROUNDS = continuation._MOST_STEPS = 8
 given = dict(release__density="0.004 + x/1e5", optimizer__tolerance=0.99, time__horizon=30, time__step=10)

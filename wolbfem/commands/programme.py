@@ -110,7 +110,7 @@ class Prospects:
         fields, settings = self.discretization.fields, self.inputs.settings
         impact = self._impact(self.planned) | {"if_stopped": self._impact(self.stopped)}
         if settings.impact.people is not None:
-            impact["people"] = fields.nodes.integral(fields.people)
+            impact["people"] = fields.nodes.integral(np.asarray(fields.people))
         if settings.impact.incidence is not None:
             impact["efficacy"] = self._efficacy
         rule = {"today": self.watch.today, "target": self.watch.target, "chance": self.wanted_chance}

@@ -142,4 +142,6 @@ def _is_fitted(summary: Summary) -> bool:
 
 def _with_range(figures: Row, key: str, shown: Callable[[Any], str]) -> str:
     middle, low, high = (shown(figures.get(key + end, figures[key])) for end in ("", "_low", "_high"))
-    return middle if low == high == middle else f"{middle} ({low} to {high})"
+    if low == high == middle:
+        return middle
+    return f"{middle} ({low} at best)" if figures[key + "_high"] is None else f"{middle} ({low} to {high})"
