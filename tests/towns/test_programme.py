@@ -148,6 +148,23 @@ answer = [outcome(comm) for comm in (MPI.COMM_WORLD, MPI.COMM_SELF)]
     assert rows_on_two == [pytest.approx(row, abs=1e-6) for row in rows] and stops_on_two == stops
 
 
+def test_a_fit_and_a_plan_made_from_it_give_one_table(folder, tmp_path):
+    """The counts put the capacity far from the middle of its range."""
+    (lon, lat), (trap_lon, trap_lat) = square(150, 200, 0)[0], square(170, 200, 0)[0]
+    (tmp_path / "log.csv").write_text(f"day,lon,lat,released\n0,{lon},{lat},200\n")
+    (tmp_path / "traps.csv").write_text(f"day,trap,lon,lat,tested,infected\n20,A,{trap_lon},{trap_lat},400,40\n")
+    base = district(folder, release__log=tmp_path / "log.csv", domain__mesh_size="75 m", time__horizon=40)
+    keys = {"traps__file": tmp_path / "traps.csv", "traps__noise": "binomial"}
+    fit = wolbfem.fit(changed(base, **keys, uncertainty__capacity=["20 /ha", "600 /ha"]), output=tmp_path / "fit")
+    fitted, planned = (
+        by_name(fit)["West"],
+        by_name(wolbfem.simulate(changed(base, uncertainty__fit=tmp_path / "fit")))["West"],
+    )
+    assert (fitted["tested"], fitted["infected"], fitted["advice"]) == (400, 40, "top up")
+    for column in ("tested", "today", "today_low", "today_high", "expected_if_stopped"):
+        assert fitted[column] == pytest.approx(planned[column], rel=0.01)
+
+
 EACH = {"objective__target": 0.6, "objective__each_neighbourhood": True, "domain__mesh_size": "75 m"}
 ROUGH = {
     "optimizer__rounds": 0,

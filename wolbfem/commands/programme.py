@@ -46,13 +46,15 @@ class Prospects:
         plan: Array,
         times: Array,
         counted: tuple[float, list[Row]] | None = None,
+        posterior: Uncertainty | None = None,
     ) -> "Prospects":
         """Run both. Collective.
 
         `counted` is the time of a fit's last count with its table `by_trap`; by default those of `uncertainty.fit`.
-        That time is today. Without a fit, today is the log's last date.
+        That time is today. Without a fit, today is the log's last date. A `posterior` is as in `FreshDraws`.
         """
         settings, fresh = inputs.settings, fresh_draws(inputs, discretization)
+        fresh = fresh and replace(fresh, posterior=posterior)
         if fit := settings.uncertainty.fit:
             counted = from_root(inputs.comm, lambda: (read_summary(fit)["today"], read_tables(fit).get("by_trap", [])))
         today, by_trap = counted or (max(inputs.problem.timing.logged_dates, default=0.0), [])
@@ -69,12 +71,12 @@ class Prospects:
         cls, inputs: Inputs, posterior: Uncertainty, fitted: Discretization, counted: tuple[float, list[Row]]
     ) -> "Prospects":
         """Run the scenario's own releases on the mesh and steps of the fit, in the cases that later plans draw too."""
-        hierarchy = inputs.hierarchy.variant(uncertainty=posterior)
+        hierarchy = inputs.hierarchy
         fields = hierarchy.fields(hierarchy.coarsening_of(fitted.fields))  # the fit may have had it whole on each rank
         on_all_ranks = hierarchy.discretize(fields, fields.given_plan().max(axis=0))
         discretization = replace(on_all_ranks, time_steps=fitted.time_steps)
         dates, plan = discretization.timing.dates, discretization.given_plan()
-        return cls.of(replace(inputs, hierarchy=hierarchy), discretization, dates, plan, np.zeros(0), counted)
+        return cls.of(inputs, discretization, dates, plan, np.zeros(0), counted, posterior)
 
     @property
     def wanted_chance(self) -> float:

@@ -77,11 +77,12 @@ class FreshDraws:
     discretization: Discretization
     count: int
     target: float | None
+    posterior: Uncertainty | None = None  # to draw from, in a fit, whose problem still has the prior
 
     @property
     def uncertainty(self) -> Uncertainty:
         assert self.hierarchy.problem.uncertainty
-        return self.hierarchy.problem.uncertainty
+        return self.posterior or self.hierarchy.problem.uncertainty
 
     def sample(self, dates: Dates, plan: Array, times: Sequence[float] = (), watch: Watch | None = None) -> Sample:
         draws = self._draws[0]
