@@ -15,6 +15,7 @@ from wolbfem.core.control.reduced_functional import ReducedFunctional
 from wolbfem.core.control.risk import Risk, soft_maximum
 from wolbfem.core.mesh.domain import Domain
 from wolbfem.core.mesh.interpolation import interpolation
+from wolbfem.core.pde.assembly.stiffness import Stiffness, gradient_costs
 from wolbfem.core.pde.batch import Scheme
 from wolbfem.core.pde.equation import Equation, Run
 from wolbfem.core.pde.schedule import Anchor, Schedule, TimeSteps, Timing, build_schedule
@@ -61,7 +62,14 @@ class Discretization:
             return ()
         assert evaluator
         each = zip(self.control_specs, self.fields.control_masses, self.schedule().control_rows, strict=True)
-        return tuple(control_on(spec, evaluator, mass, rows, horizon, step) for spec, mass, rows in each)
+        controls = (control_on(spec, evaluator, mass, rows, horizon, step) for spec, mass, rows in each)
+        return tuple(replace(control, stiffness=self._stiffness(control)) for control in controls)
+
+    def _stiffness(self, control: Control) -> Stiffness | None:
+        if control.is_uniform or not gradient_costs(self.system, control.name):
+            return None
+        run = self.fields.sets[0]
+        return Stiffness(self.fields.forms(1).forms(self.system, [run]), control.name, run, self.schedule())
 
     def feasible(self, density_bound: float = math.inf, budget: float | None = None) -> Feasible:
         """Give the allowed plans, with all their rows. The arguments are for a release, as in `MeshFields.feasible`."""

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from wolbfem.core.pde.assembly.stiffness import Stiffness
 from wolbfem.support.arrays import Array
 from wolbfem.support.errors import InputError
 from wolbfem.support.parallel import Comm, largest, least, reduced, total
@@ -37,6 +38,8 @@ class Control:
     is_uniform: bool = False
     #: What a simulation applies and an optimiser starts from, once it is put within the bounds.
     start: Array | float = 0.0
+    #: The Hessian of the costs that hold its gradient, if there are any.
+    stiffness: Stiffness | None = None
 
     @functools.cached_property
     def block(self) -> slice:

@@ -10,6 +10,7 @@ import numpy as np
 from wolbfem.core.control.controls import Control
 from wolbfem.core.control.objective import Point
 from wolbfem.core.control.projection import MARGIN, projection
+from wolbfem.core.control.sobolev import Metric, SobolevMetric
 from wolbfem.support.arrays import Array
 from wolbfem.support.parallel import Comm, largest, reduced, total
 
@@ -32,6 +33,27 @@ class Limit(NamedTuple):
 class Projected(NamedTuple):
     plan: Array
     shifts: Array  # subtracted from each row, before clipping
+
+
+class GradientStep:
+    """A projected step against the gradient, in each control's own metric B. Methods are collective."""
+
+    def __init__(self, controls: Sequence[Control], steps: Sequence[float], point: Point) -> None:
+        self.point, pairs = point, zip(controls, steps, strict=True)
+        self._metrics = [SobolevMetric(c, point.plan, step) if c.stiffness else Metric(c) for c, step in pairs]
+        self.change = self.under(-steps[0] * point.gradient)
+
+    def under(self, force: Array) -> Array:
+        """Give the allowed change that is nearest to B⁻¹·force, and hold the entries that it takes to a bound."""
+        return np.vstack([m.step(self.point.plan[m.control.block], force[m.control.block]) for m in self._metrics])
+
+    def times(self, change: Array) -> Array:
+        """Multiply a change of the plan by B."""
+        return np.vstack([metric.times(change[metric.control.block]) for metric in self._metrics])
+
+    def solve(self, force: Array) -> Array:
+        """Apply the inverse of B, restricted to the entries that are not held."""
+        return np.vstack([metric.solve(force[metric.control.block]) for metric in self._metrics])
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +80,11 @@ class Feasible:
     def is_stock_alone(self) -> bool:
         """Tell whether impulses are the only control, so that the stock gives every scale."""
         return len(self.controls) == 1 and self.controls[0].piece_length is None
+
+    @property
+    def has_sobolev_metric(self) -> bool:
+        """Tell whether a control's gradient has a cost, and the steps that weigh it have been measured."""
+        return bool(self.steps) and any(control.stiffness for control in self.controls)
 
     @functools.cached_property
     def weights(self) -> Array:
@@ -170,9 +197,8 @@ class Feasible:
             return 0.0
         # Where no limit binds, the gradient itself tends to 0. A step scaled by it would grow without end, and show
         # any plan as far from stationary. So what the plan gains is the scale, or what is left of J if that is less.
-        gain = abs(self.reference_value - point.value)
         if not self.is_stock_alone:
-            pull = max(pull, _LEAST_PULL * float(np.clip(abs(point.value), _LEAST_REMAINDER * gain, gain)))
+            pull = max(pull, self._least_pull(point))
             step = self.steps[0] if self.steps else 1.0
             if step * self.inner(steepness, steepness) < _NEGLIGIBLE**2 * abs(point.value):
                 return 0.0
@@ -180,7 +206,7 @@ class Feasible:
         if self.stock == 0:
             return 0.0
         if not self.active_limits(plan):
-            pull = max(pull, _LEAST_PULL * gain)
+            pull = max(pull, _LEAST_PULL * abs(self.reference_value - point.value))
         if size == 0 or pull == 0:
             return largest(self.comm, self.even()) / steepest
         return float(min(size / pull, _LONGEST_STEP * largest(self.comm, plan) / steepest))
@@ -190,12 +216,36 @@ class Feasible:
 
         The step is the natural one. The result is kept with the point, since it is often asked for again.
         """
-        if point.residual_for is not self:
+        if point.residual_for is not self and self.has_sobolev_metric:
+            point.residual_for, point.residual = self, self._sobolev_residual(point)
+        elif point.residual_for is not self:
             moved = self.project(point.plan - self.natural_step(point) * point.gradient)
             squares = [np.vdot(u * self.weights, u) for u in (moved - point.plan, point.plan, moved)]
             change, *norms = reduced(self.comm, squares)
             point.residual_for, point.residual = self, float(np.sqrt(change / (max(norms) or 1.0)))
         return point.residual
+
+    def gradient_step(self, point: Point) -> GradientStep:
+        """Give the step from a point in the controls' own metrics. The latest is kept, since a descent asks twice."""
+        if not (self._latest_step and self._latest_step[0].point is point):
+            self._latest_step[:] = [GradientStep(self.controls, self.steps, point)]
+        return self._latest_step[0]
+
+    def _sobolev_residual(self, point: Point) -> float:
+        """Do as `residual` does, in the controls' own metrics. In L², a rough error would count as 1/h² of its size."""
+        if not self.natural_step(point):
+            return 0.0
+        step = self.gradient_step(point)
+        change, size, moved = (
+            self.inner(u, step.times(u)) for u in (step.change, point.plan, point.plan + step.change)
+        )
+        pull = max(abs(self.inner(point.plan, point.gradient)), self._least_pull(point))
+        lengthening = size / pull / self.steps[0] if size and pull else 1.0  # to the natural step
+        return float(lengthening * np.sqrt(abs(change) / (size or moved or 1.0)))
+
+    def _least_pull(self, point: Point) -> float:
+        gain = abs(self.reference_value - point.value)
+        return _LEAST_PULL * float(np.clip(abs(point.value), _LEAST_REMAINDER * gain, gain))
 
     # The stock of a first control that is made of impulses.
 
@@ -238,6 +288,10 @@ class Feasible:
         if first.piece_length is None:
             allowed[first.block] = _using_the_stock(first, plan[first.block])
         return allowed
+
+    @functools.cached_property
+    def _latest_step(self) -> list[GradientStep]:
+        return []
 
     @functools.cached_property
     def _row_scales(self) -> Array:

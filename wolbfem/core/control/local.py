@@ -9,6 +9,7 @@ from wolbfem.core.control.constrained import MultiplierOptions, Multipliers
 from wolbfem.core.control.curvature import Curvature, CurvatureOptions, escape, least_curvature
 from wolbfem.core.control.feasible import Feasible
 from wolbfem.core.control.lbfgs import preconditioned_descent
+from wolbfem.core.control.newton import newton_descent
 from wolbfem.core.control.objective import Monitor, Point, better, never_stop
 from wolbfem.core.control.preconditioner import Diffuse
 from wolbfem.core.control.scaling import InProduct, scaled, with_reference_value
@@ -54,6 +55,8 @@ class LocalSolver:
     1. A few projected gradient steps find which limits bind, and the scale of the curvature. TAO needs both.
     2. TAO's bounded quasi-Newton method solves a well-conditioned problem.
     3. Preconditioned L-BFGS follows the long, flat valleys of a stock. It is used if `diffuse` is given.
+
+    If a control's gradient has a cost, a Newton method in the matching Sobolev metric takes the place of all three.
 
     With `multipliers`, these minimise an augmented Lagrangian in each round of the method of multipliers. The objective
     gives densities; the points that are returned have J, and the Lagrangian's gradient in the product of `feasible`,
@@ -128,15 +131,19 @@ class LocalSolver:
             feasible, before = self.feasible, point.value
             objective: Any = InProduct(self._minimized, feasible)
             monitor.begin_run(before)
-            projected_steps = SpectralOptions(evaluations, tolerance)
-            if feasible.steps:
-                projected_steps = replace(projected_steps, first_step=feasible.steps[0] / feasible.natural_step(point))
-            point, step = spectral_descent(objective, feasible, point, projected_steps, monitor)
-            point = self._spending_all(point)
-            if not is_done():
-                ended = tao_descent(objective, feasible, point, step, tolerance, monitor, self._tao_options(iterations))
-                evaluations = options.first_evaluations if ended.value < point.value else options.rescue_evaluations
-                point = better(point, ended)
+            if feasible.has_sobolev_metric and not self._chosen_options():
+                point = newton_descent(objective, feasible, point, monitor.is_done)
+            else:
+                projected_steps = SpectralOptions(evaluations, tolerance)
+                if feasible.steps:
+                    first_step = feasible.steps[0] / feasible.natural_step(point)
+                    projected_steps = replace(projected_steps, first_step=first_step)
+                point, step = spectral_descent(objective, feasible, point, projected_steps, monitor)
+                point, tao_options = self._spending_all(point), self._tao_options(iterations)
+                if not is_done():
+                    ended = tao_descent(objective, feasible, point, step, tolerance, monitor, tao_options)
+                    evaluations = options.first_evaluations if ended.value < point.value else options.rescue_evaluations
+                    point = better(point, ended)
             if diffuse and not is_done():
                 monitor.begin_run(point.value)
                 ended = preconditioned_descent(objective, feasible, point, diffuse, monitor.is_done)

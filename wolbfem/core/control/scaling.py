@@ -67,7 +67,13 @@ def _step(control: Control, objective: InProduct, point: Point) -> float:
         return float(control.spent(field**2).sum())
 
     unheld = gradient * np.where(gradient > 0, values > lower, values < upper)
-    along = next((each for each in (unheld, gradient, (lower < upper).astype(float)) if norm_squared(each)), None)
+    directions = [unheld, gradient, (lower < upper).astype(float)]
+    if control.stiffness:  # its metric has the curvature of all detail, so the step is that for an even change
+        directions, gradient = (
+            [np.ones(values.shape) * (control.mass > 0)],
+            replace(control, is_uniform=True).levelled(gradient),
+        )
+    along = next((each for each in directions if norm_squared(each)), None)
     if along is None:
         return 1.0
     direction = np.zeros(point.plan.shape)
