@@ -1,4 +1,4 @@
-"""Where to release a limited stock of Wolbachia-carrying mosquitoes.
+"""A framework for PDE-constrained optimisation, which finds where to release a limited stock of Wolbachia mosquitoes.
 
 The names below are the public interface. The modules under them are internal, and may change in any release.
 """

@@ -16,7 +16,7 @@ from wolbfem.scenario.schema import Settings
 from wolbfem.scenario.section import canonical
 from wolbfem.wolbachia.equations import MODELS
 from wolbfem.wolbachia.legacy_fingerprint import legacy_fingerprint
-from wolbfem.wolbachia.model import own_parameters
+from wolbfem.wolbachia.model import Model, own_parameters
 from wolbfem.wolbachia.system import model_fingerprints
 
 _DIGITS = 9  # a value in other units differs in later ones
@@ -42,6 +42,7 @@ def conditions_of(settings: Settings, model: PDE | None, source: Source, fitted:
     model = model or MODELS[settings.model.kind]
     # The defaults of its parameters are among the values above, and its outputs change no fit.
     parts = {name: text for name, text in model_fingerprints(model).items() if name not in ("parameters", "outputs")}
+    assert isinstance(model, Model)  # only a model of an infection is fitted to traps
     given |= {_MODEL: parts, _LEGACY_MODEL: legacy_fingerprint(model)}
     given |= {"time.start": settings.time.start, _LOG: bool(settings.release.log)}
     return {key: _described(value) for key, value in given.items()}

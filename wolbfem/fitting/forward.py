@@ -15,6 +15,7 @@ from wolbfem.problem.uncertainty import Uncertainty
 from wolbfem.support.arrays import Array
 from wolbfem.support.errors import SolverError
 from wolbfem.support.parallel import reduced
+from wolbfem.wolbachia.system import ModelSystem
 from wolbfem.wolbachia.traps.observations import Observations
 
 
@@ -30,6 +31,7 @@ class ForwardModel:
         self.uncertainty, self.size, self.comm = uncertainty, uncertainty.size, fields.comm
         self.numbers = len(uncertainty.unknowns) - len(uncertainty.in_patches)
         is_split = isinstance(discretization.scheme, SplitScheme)
+        assert isinstance(discretization.system, ModelSystem)
         self._chain_rule = ChainRule(uncertainty, discretization.system, fields.nodes, is_split)
         self.schedule, self._plan = self.discretization.schedule(), self.discretization.given_plan()
 

@@ -43,7 +43,7 @@ def teams_load(limits: ReleaseLimits, caps: Array, domain: Domain, front_length:
         return math.inf
     ground = point_spacing(limits, front_length()) ** 2
     if limits.sites:
-        ground = max(ground, domain.integral(1.0 * caps.any(axis=0)) / len(limits.sites.names))
+        ground = max(ground, domain.integral(caps.any(axis=0).astype(float)) / len(limits.sites.names))
     containers = np.array([largest(domain.comm, cap) * ground / limits.container for cap in caps])
     return np.asarray(limits.stops * limits.container * np.floor(containers.round(_DIGITS)).clip(1))
 

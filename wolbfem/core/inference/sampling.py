@@ -104,7 +104,7 @@ class Sampler:
         owners = _log_densities(weighted.proposal, points[starts]).argmax(axis=0)
         chains = saved or Chains(np.column_stack([points, weighted.values])[starts, None])
         chains = self._run(chains, [weighted.proposal[owner] for owner in owners])
-        states, evaluations = np.vstack(chains.kept(options.chains))[:, :-1], evaluations + chains.gradients
+        states, evaluations = np.concatenate([*chains.kept(options.chains)])[:, :-1], evaluations + chains.gradients
         if len(states) < options.samples * _LEAST_KEPT:
             return _uncorrected(weighted.proposal, evaluations, efficiency, options.samples, random)
         kept = states[_resampled(np.full(len(states), 1 / len(states)), options.samples, random)]

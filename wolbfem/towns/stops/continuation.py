@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from wolbfem.support.arrays import TINY, Array
+from wolbfem.support.arrays import TINY, Array, Mask
 from wolbfem.support.log import progress
 from wolbfem.towns.stops.counts import CountLimits, usual_stop
 from wolbfem.towns.stops.objective import CountObjective
@@ -59,7 +59,7 @@ def _within_limits(wanted: Array, pull: float, caps: Array, limits: CountLimits)
         whole = np.floor(shifted := wanted - shifts[:, None])
         return np.asarray((whole + ((shifted - whole - pull) / (1 - 2 * pull)).clip(0, 1)).clip(0, caps))
 
-    def least_shifts(low: Array, is_over: Callable[[Array], Array]) -> Array:
+    def least_shifts(low: Array, is_over: Callable[[Array], Mask | np.bool_]) -> Array:
         high = np.where(is_over(low), max(wanted.max(), 0), low)
         for _ in range(_BISECTIONS if (high > low).any() else 0):
             middle = (low + high) / 2

@@ -50,8 +50,8 @@ def noise_unknowns(front_length: float | None) -> tuple[Unknown, ...]:
     unknowns += [Unknown.between("overdispersion_odds", *_OVERDISPERSION_ODDS), Unknown.between("floor", *_FLOORS)]
     if front_length is None:
         return tuple(unknowns)
-    lengths = (front_length * count for count in _FIELD_LENGTHS)
-    return Unknown.between("field_size", *_EFFECT_SIZES), Unknown.between("field_length", *lengths), *unknowns
+    shortest, longest = (front_length * count for count in _FIELD_LENGTHS)
+    return Unknown.between("field_size", *_EFFECT_SIZES), Unknown.between("field_length", shortest, longest), *unknowns
 
 
 class BinomialMisfit:

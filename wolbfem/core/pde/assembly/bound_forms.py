@@ -148,7 +148,7 @@ class BoundForms:
             return 1
         if not parts.are_boundaries(domain, support):
             return self._in_cells(parts.cells_in(domain, support))
-        on_support = domain.function(parts.boundary_masses(domain, support) > 0)
+        on_support = domain.function(np.sign(parts.boundary_masses(domain, support)))
         return 0 if kind == CELL else ufl.conditional(on_support > _ON_THE_SUPPORT, 1, 0)
 
     def _in_cells(self, values: Any, function: Any = None) -> Any:

@@ -90,7 +90,7 @@ class WeakStepper(Stepper):
 
     def assembled(self, name: str) -> tuple[IntegralInLanes | None, bool]:
         integral, is_whole = self._cache.integral(self._solver.equation.forms, name)
-        return integral and IntegralInLanes(integral, self.runs), is_whole
+        return IntegralInLanes(integral, self.runs) if integral else None, is_whole
 
     def at_dofs(self, nodal: Array) -> Array:
         return self.space.from_nodes(nodal[:, 0])[:, None]
