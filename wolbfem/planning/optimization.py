@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 
 from wolbfem.core.control.constrained import Multipliers
+from wolbfem.core.control.objective import Counts
 from wolbfem.core.control.search import SearchOptions
 from wolbfem.planning.coarse_search import CoarseSearch
 from wolbfem.planning.finish import Finisher, Optimum
 from wolbfem.planning.multistart import Multistart
 from wolbfem.planning.restart import Restart
-from wolbfem.problem.accuracy import accurate_resolution, mesh_notes, settle_on
+from wolbfem.problem.accuracy import SHORTEST_PLAIN_STEP, accurate_resolution, mesh_notes, settle_on
 from wolbfem.problem.discretization import ControlsOn, Discretization, PlanOn, carried_controls
 from wolbfem.problem.hierarchy import MeshHierarchy, Resolution
 from wolbfem.problem.mesh_fields import MeshFields
@@ -25,6 +26,7 @@ from wolbfem.support.stopping import Clock
 Row = dict[str, Any]
 _NEARLY_STATIONARY = 0.02  # a plan of the coarse search with a larger residual is still on its way to a minimum
 _NOMINAL_TOLERANCE = 0.01  # for a plan that is only compared with: its J is then within 0.1% of its minimum
+_WORTH_MORE_PIECES = 0.01  # of J: what twice as many pieces must gain, since they double the work
 _WHOLE_STOCK = 0.99  # a plan that spends this share of the stock is meant to spend all
 _CURVATURE_WORK = 1e5  # of one run: past it, the check of second order on all draws takes over a few seconds
 
@@ -85,6 +87,7 @@ class _Findings:
     multipliers: Multipliers = field(default_factory=Multipliers)
     evaluations: int = 0  # of the descents from random starts
     is_complete: bool = True
+    step: float = 1.0  # the factor on the default step that the first plan's pieces are for
 
 
 def find_optimum(
@@ -101,6 +104,8 @@ def find_optimum(
         finisher, findings = Finisher.resumed(hierarchy, options, clock, restart, saved), _Findings([])
     else:
         findings = _findings(hierarchy, options, search, clock, restart, notes)
+        if not search and None in hierarchy.problem.timing.pieces and not hierarchy.numerics.step:
+            _add_pieces(findings, hierarchy, options, clock, notes)
         stopped_by = "" if findings.is_complete else clock.stop_reason(comm)
         if not (findings.is_complete or stopped_by):
             notes.add("optimizer.search_time ended the search early, so a longer one may find a better plan.")
@@ -108,7 +113,9 @@ def find_optimum(
             search.density_bound if search else hierarchy.fields().first_density_bound(),
             findings.candidates[0],
         )
-        resolution = resolution_for(hierarchy, best.release, bound, notes, bool(stopped_by), best.controls)
+        resolution = resolution_for(
+            hierarchy, best.release, bound, notes, bool(stopped_by), best.controls, findings.step
+        )
         finisher = Finisher.started(hierarchy, options, resolution, bound, clock, restart, stopped_by)
         finisher.found, finisher.multipliers = findings.rows, findings.multipliers
 
@@ -169,13 +176,14 @@ def resolution_for(
     notes: Notes,
     is_stopped: bool,
     controls_on: ControlsOn | None = None,
+    step: float = 1.0,
 ) -> Resolution:
     if is_stopped:
         notes.add("The run was stopped before the error in J from the mesh and the step was estimated.")
         return Resolution()
     stage("Choosing the resolution")
     return accurate_resolution(
-        hierarchy, plan_on, lambda fields: np.minimum(fields.max_density, density_bound), notes, controls_on
+        hierarchy, plan_on, lambda fields: np.minimum(fields.max_density, density_bound), notes, controls_on, step
     )
 
 
@@ -291,6 +299,31 @@ def _started(starts: Multistart, given: _Candidate, is_complete: bool) -> _Findi
         if each.is_feasible or each is best
     ]
     return _Findings([candidate], rows, best.multipliers, starts.finisher.counts.evaluations, is_complete)
+
+
+def _add_pieces(
+    findings: _Findings, hierarchy: MeshHierarchy, options: OptimizerSection, clock: Clock, notes: Notes
+) -> None:
+    """Halve the step, and the default pieces with it, for as long as the first plan gains much by descending again."""
+    options = options.model_copy(update={"tolerance": max(options.tolerance, _NOMINAL_TOLERANCE)})
+    resolution, bound = Resolution(draws=hierarchy.first_draw_count()), hierarchy.fields().first_density_bound()
+    finisher = Finisher(hierarchy, options, resolution, bound, clock, Restart(), checks_curvature=False)
+    finisher.multipliers, gain = replace(findings.multipliers), 0.0
+    while findings.step > SHORTEST_PLAIN_STEP and not clock.stop_reason(hierarchy.comm):
+        finisher.resolution = replace(resolution, step=findings.step / 2)
+        finer, best = finisher.discretization(), findings.candidates[0]
+        plan = best.on(finer)
+        before, optimum = finer.objective().value(plan), finisher.finish([plan], finer.timing.dates)
+        findings.evaluations, finisher.counts = findings.evaluations + finisher.counts.evaluations, Counts()
+        gain = abs(before - optimum.point.value) / (abs(before) or 1.0)
+        if gain <= _WORTH_MORE_PIECES or not finisher.has_converged(optimum):
+            return
+        findings.candidates[0] = replace(best, controls=carried_controls(finer, optimum.point.plan))
+        findings.step, findings.multipliers = findings.step / 2, replace(finisher.multipliers)
+    if gain > 4 * _WORTH_MORE_PIECES:  # at second order, the next gain is a quarter of the last
+        notes.add(
+            f"The last halving of the step lowered J by {gain:.0%}, so a shorter time.step may find a better plan."
+        )
 
 
 def _as_given(fields: MeshFields) -> Array:

@@ -22,7 +22,7 @@ _NOTED_ERROR = 0.005  # of the two together: over this the user is told
 _MOST_REFINED_NODES = {1: 100_000, 2: 300_000, 3: 600_000}  # past these a run no longer takes minutes
 # A plain PDE's J may tend to 0, so that no mesh gives its digits; and its controls may have a field for each step.
 _MOST_PLAIN_NODES = {1: 2000, 2: 10_000, 3: 15_000}
-_SHORTEST_PLAIN_STEP = 1 / 8  # of the default step
+SHORTEST_PLAIN_STEP = 1 / 8  # of the default step
 _NORM_FRAMES = 5  # over which an output's size is taken, since it may have died away at the horizon
 _ALL_INFECTED = 1e-5  # of J without infection: below it, the digits of J no longer matter
 
@@ -41,6 +41,7 @@ def estimate_errors(
 ) -> Errors:
     """Estimate the errors by doubling the step and then the mesh size. At second order each is a third of the change.
 
+    With controls the step is halved instead, since a step cannot be longer than a control's pieces.
     Where the split scheme is not yet of second order, its error is its distance from the weak scheme.
     """
 
@@ -48,13 +49,19 @@ def estimate_errors(
         discretization = solver.discretization(at, peak)
         return _measures(discretization, discretization.whole_plan(plan_on(discretization.fields), controls_on))
 
-    longer = replace(resolution, step=2 * resolution.step)
-    fine, with_longer_steps = value(resolution), value(longer)
+    fine, longer = value(resolution), resolution
+    if hierarchy.problem.controls:
+        schedule = hierarchy.discretization(resolution, peak).schedule()
+        factor = max(step.length for step in schedule.steps) / schedule.time_steps.step / 2
+        with_longer_steps, other, share = fine, value(replace(resolution, step=factor * resolution.step)), 4 / 3
+    else:
+        longer = replace(resolution, step=2 * resolution.step)
+        other, share = (with_longer_steps := value(longer)), 1 / 3
 
     def distance(one: _Measures, other: _Measures) -> float:
         return float(np.max(np.abs(one.values - other.values) / np.where(fine.sizes > 0, fine.sizes, 1.0)))
 
-    step_error = distance(with_longer_steps, fine) / 3
+    step_error = share * distance(other, fine)
     if hierarchy.numerics.scheme == "split" and splitting_stalls(hierarchy, resolution.step):
         step_error = max(step_error, distance(value(resolution, hierarchy.with_scheme("weak")), fine))
     if not with_mesh:
@@ -84,17 +91,25 @@ def _measures(discretization: Discretization, plan: Array) -> _Measures:
 
 
 def accurate_resolution(
-    hierarchy: MeshHierarchy, plan_on: PlanOn, peak: Peak, notes: Notes, controls_on: ControlsOn | None = None
+    hierarchy: MeshHierarchy,
+    plan_on: PlanOn,
+    peak: Peak,
+    notes: Notes,
+    controls_on: ControlsOn | None = None,
+    step: float = 1.0,
 ) -> Resolution:
-    """Refine whichever of the mesh and the step was left to its default, until this plan's J is accurate."""
+    """Refine whichever of the mesh and the step was left to its default, until this plan's J is accurate.
+
+    `step` is the factor on the default step to begin with.
+    """
     numerics, source = hierarchy.numerics, hierarchy.problem.source
-    resolution = Resolution(draws=hierarchy.draw_count(_DRAWS))
+    resolution = Resolution(step=step, draws=hierarchy.draw_count(_DRAWS))
     is_mesh_free = not (numerics.mesh_size or source.is_fixed or source.town)
     if numerics.step and not is_mesh_free:
         return resolution
     is_plain = not hierarchy.problem.has_release
     most_nodes = (_MOST_PLAIN_NODES if is_plain else _MOST_REFINED_NODES)[source.dimension]
-    finest = Resolution(coarsening_for(hierarchy, most_nodes), _SHORTEST_PLAIN_STEP if is_plain else 0.0)
+    finest = Resolution(coarsening_for(hierarchy, most_nodes), SHORTEST_PLAIN_STEP if is_plain else 0.0)
     estimates: list[float] = []
 
     def errors_at(trial: Resolution) -> Errors:
