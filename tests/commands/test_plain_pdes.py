@@ -107,6 +107,62 @@ def test_parameters_with_built_in_names_are_the_pdes_own():
     )
 
 
+@pytest.mark.parametrize("name", ["transmission", "diffusion", "initial_infected", "survival", "season", "kind"])
+def test_a_parameter_with_a_built_in_name_takes_any_value(name):
+    class Named(wolbfem.PDE):
+        parameters = {name: 1.0}
+
+        def form(self, y, v, c):
+            return -getattr(c, name) * v[0] * ufl.dx
+
+        def final_cost(self, y, c):
+            return y[0] * ufl.dx
+
+    rod = changed(ROD, time__step=1, domain__mesh_size=0.5)
+    assert wolbfem.simulate(rod.replace({f"model.{name}": -3}), model=Named()).objective == pytest.approx(-3)
+    if name == "transmission":
+        sets = changed(rod, ensemble=[{name: "4 * x"}, {name: 4}])
+        assert wolbfem.simulate(sets, model=Named()).objective == pytest.approx(3)
+        assert wolbfem.simulate(changed(rod, uncertainty={name: [2, 8]}), model=Named()).objective == pytest.approx(4)
+        with pytest.raises(wolbfem.InputError, match=r"model\.transmission: .*at most 1"):
+            wolbfem.analyze(changed(rod, model__transmission=3))
+
+
+def test_constraints_are_judged_on_the_fresh_draws():
+    class Limited(Warmed):
+        def constraints(self, y, c):
+            return {"cool": (y[0] - 2) * ufl.dx, "idle": (y[0] - 50) * ufl.dx}
+
+    given = changed(ROD, time__step=1, control__heat__value=1, uncertainty={"capacity": [0.5, 2]})
+    result = wolbfem.simulate(given, model=Limited())
+    cool, idle = result.summary["outlook"]["constraints"].values()
+    assert cool["mean"] == pytest.approx(math.exp((math.log(2) / 1.645) ** 2 / 2) - 2, abs=0.01)
+    assert cool["chance"] == pytest.approx(0.95, abs=0.01) and idle["chance"] == 1
+    assert f"is met in {cool['chance']:.1%}" in str(result)
+
+
+@pytest.mark.parametrize("pieces", [None, 8])
+def test_the_steps_error_is_that_of_the_control_as_given(pieces):
+    heat = {"value": "9 * (sin(8 * pi * t) > 0) * cos(pi * x)", "pieces": pieces}
+    given = changed(ROD, control__heat=heat, solver__scheme="weak", domain__mesh_size=0.5)
+    coarse, fine = (wolbfem.simulate(changed(given, time__step=1 / n), model=Tracking()).objective for n in (8, 64))
+    assert wolbfem.verify(given, model=Tracking()).summary["step_error"] == pytest.approx(
+        abs(fine / coarse - 1), rel=0.2
+    )
+
+
+def test_default_pieces_are_added_only_where_they_gain():
+    class Hurried(Warmed):
+        """The optimum is 30·exp(−30t), with J = 1/60."""
+
+        def running_cost(self, y, c):
+            return ((y[0] - 1) ** 2 + (c.Heat / 30) ** 2) / 2 * ufl.dx
+
+    rod = changed(ROD, time__step=None, domain__mesh_size=0.5)
+    assert wolbfem.optimize(rod, model=Hurried()).objective == pytest.approx(1 / 60, rel=0.015)
+    assert wolbfem.optimize(rod, model=Warmed()).summary["step"] == pytest.approx(1 / 20)
+
+
 def test_an_optimum_under_uncertainty_is_best_in_the_mean(caplog):
     uncertain = changed(ROD, uncertainty={"capacity": [0.5, 2], "diffusion": {"factor": 2}, "draws": 32})
     with caplog.at_level(logging.INFO, "wolbfem"):

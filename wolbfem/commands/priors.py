@@ -20,7 +20,7 @@ from wolbfem.support.arrays import Array
 from wolbfem.support.errors import InputError
 from wolbfem.support.log import Notes
 from wolbfem.support.parallel import Comm, from_root, largest, least
-from wolbfem.wolbachia.model import own_parameters
+from wolbfem.wolbachia.model import has_release, own_parameters
 
 _OUTLINE_CELLS = 30  # across the mesh that only finds the domain's bounding box
 
@@ -43,7 +43,7 @@ def open_uncertainty(
                 f"uncertainty.{'fit' if folder else name} takes the place of the field model.{name}, with one value "
                 f"everywhere. To keep the field's shape, give {name} = {{ factor = ... }} as its range instead."
             )
-    if "initial_infected" in middle_values:
+    if "initial_infected" in middle_values and has_release(model):
         middle_values["initial_infected"] = min(middle["initial_infected"], 1.0)
     return uncertainty, middle_values
 
@@ -80,7 +80,7 @@ def _stated(settings: Settings, model: PDE | None, source: Source, comm: Comm) -
     for key, stated in section.ranges.items():
         name = spelling.get(key, key)
         if whole := range_of_whole(stated):
-            numbers.append(unknown_of(name, whole))
+            numbers.append(unknown_of(name, whole, is_plain=not has_release(model)))
         if isinstance(stated, Factor) and stated.length:
             patches = GaussianField(low, high, stated.length, f"uncertainty.{key}.length")
             fields.append(Unknown.factor(name + PATCHES if whole else name, stated.factor, patches))

@@ -3,7 +3,7 @@
 import itertools
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -54,6 +54,7 @@ class Sample:
     judged: Array  # (draws, areas): the shares at the horizon that are compared with a target
     detail: Detail | None = None
     at_points: Array | None = None  # (draws, observed times, points): the infected share, before any release then
+    constraints: dict[str, Array] = field(default_factory=dict)  # each one's values, by its name
 
     @property
     def infected(self) -> Array:
@@ -147,6 +148,7 @@ class _Tally:
         fields = ours.fields
         self._fields, self._times, self._watch, self._draw_count = fields, times, watch, draw_count
         self._to_points = None if points is None else locate(fields.domain, points, fields.barriers).matrix
+        self._constraints = () if getattr(ours.system, "areas", ()) else ours.system.constraints  # only the model's own
         self._protected = np.zeros(len(fields.weight))
         self._map_sums = np.zeros((len(times) + 1 if watch else 0, len(fields.weight)))
         self._by_draw: dict[str, Array] = {}  # by the name in `Sample` or `Detail`; 0 for other teams' draws
@@ -175,10 +177,11 @@ class _Tally:
             return np.stack([np.concatenate(seen[name, frame]) for frame in at], axis=1)
 
         evaluator = group.evaluator(group.runs, schedule, single_precision)
-        (objectives,), (means,) = evaluator.simulate([plan], frames.tolist(), observe)
+        (objectives,), (means,), (constraints,) = evaluator.simulate([plan], frames.tolist(), observe)
         judged, times = over_time("judged"), schedule.times[frames]
         found = {
             "objectives": objectives,
+            "constraints": constraints,
             "spread": means[:, frames.searchsorted(frame_of_time)],
             "judged": judged[:, -1],
         }
@@ -202,9 +205,10 @@ class _Tally:
         totals = {name: teams.total(values) for name, values in self._by_draw.items()}
         objectives, spread, judged = map(totals.pop, ("objectives", "spread", "judged"))
         at_points = totals.pop("at_points", None)
+        constraints = dict(zip(self._constraints, totals.pop("constraints").T, strict=False))
         detail = Detail(teams.summed(self._map_sums) / self._draw_count, **totals) if self._watch else None
         protected = teams.summed(self._protected[None])[0] / self._draw_count
-        return Sample(objectives, spread, protected, judged, detail, at_points)
+        return Sample(objectives, spread, protected, judged, detail, at_points, constraints)
 
     def _readings(self, shares: Array) -> dict[str, Array]:
         """Give what is kept of some runs' infected shares at one time, by name. Collective."""

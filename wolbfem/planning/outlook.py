@@ -37,15 +37,26 @@ class OnOwnDraws:
     chance: float | None
 
 
+@dataclass(frozen=True)
+class ConstraintOdds:
+    """A constraint's mean over fresh draws, and the chance that it is met, each with its sampling error."""
+
+    mean: float
+    mean_error: float
+    chance: float
+    chance_error: float
+
+
 @dataclass(frozen=True, kw_only=True)
 class CostOutlook:
-    """The statistics of J over fresh draws, each with its sampling error."""
+    """The statistics of J and of any constraints over fresh draws, each with its sampling error."""
 
     draws: int
     mean_objective: float
     mean_objective_error: float
     worst_fifth_objective: float
     worst_fifth_objective_error: float
+    constraints: Mapping[str, ConstraintOdds] | None = None
     risk: str = ""
     source: str = ""  # of the draws: "ranges" or "fit"
     fitted: OnOwnDraws | None = None
@@ -177,7 +188,13 @@ def _cost_statistics(sample: Sample, parts: Indices) -> CostOutlook:
         mean_objective_error=mean_error,
         worst_fifth_objective=worst,
         worst_fifth_objective_error=worst_error,
+        constraints={name: _constraint_odds(values, parts) for name, values in sample.constraints.items()} or None,
     )
+
+
+def _constraint_odds(values: Array, parts: Indices) -> ConstraintOdds:
+    chance, error = _jackknife(np.mean, 1.0 * (values <= 0), parts)
+    return ConstraintOdds(*_jackknife(np.mean, values, parts), chance, max(error, 1 / len(parts)))
 
 
 def _worst_fifth(values: Array) -> float:

@@ -14,11 +14,11 @@ from wolbfem.scenario.uncertainty import SHARE_PARAMETERS, Factor, Interval
 from wolbfem.support.arrays import Array
 
 
-def unknown_of(name: str, stated: Interval | Factor) -> Unknown:
-    """Make the unknown for a range that holds everywhere alike."""
+def unknown_of(name: str, stated: Interval | Factor, is_plain: bool = False) -> Unknown:
+    """Make the unknown for a range that holds everywhere alike. A plain PDE has no built-in shares."""
     if isinstance(stated, Factor):
         return Unknown.factor(name, stated.factor)
-    scale = "logit" if name in SHARE_PARAMETERS else "log" if stated.low > 0 else "linear"
+    scale = "logit" if name in SHARE_PARAMETERS and not is_plain else "log" if stated.low > 0 else "linear"
     return Unknown.between(name, stated.low, stated.high, scale)
 
 

@@ -17,7 +17,7 @@ from wolbfem.scenario.section import given_in
 from wolbfem.scenario.toml import parse_toml
 from wolbfem.scenario.uncertainty import Factor, Interval
 from wolbfem.scenario.units import Quantity
-from wolbfem.scenario.validation import normalise, override, refuse, validate
+from wolbfem.scenario.validation import may_be_plain, normalise, override, refuse, validate
 from wolbfem.support.errors import InputError
 from wolbfem.support.text import read_text
 
@@ -176,6 +176,8 @@ def settings_for(
         raise InputError(f"expected a Scenario, not {type(scenario).__name__}; read a file with Scenario.load")
     settings = scenario._settings
     if has_release:
+        if may_be_plain(tables := scenario._tables()):  # so the built-in parameters' ranges are not yet checked
+            validate(tables, scenario._folder, command, parameters=parameters)
         faults = [*unknown_parameters(settings, parameters), *rules.unmet_needs(settings, command)]
     else:
         faults = list(foreign_keys(settings, parameters))

@@ -1,9 +1,10 @@
 """Every scenario key: its kind, default and meaning. The reference page is generated from this file."""
 
+import contextlib
 import math
 from typing import Annotated, Any
 
-from pydantic import Field, PlainValidator
+from pydantic import Field, PlainValidator, ValidationError, ValidationInfo, field_validator
 
 from wolbfem.scenario import values as v
 from wolbfem.scenario.calendar import DATE_ORDERS
@@ -45,6 +46,21 @@ def key(default: Any, meaning: str) -> Any:
     return Field(default=default, description=meaning)
 
 
+def _or_as_own(own: PlainValidator) -> Any:
+    """Make built-in parameters fall back on the reader of a user's `own`, while the PDE may be a plain one."""
+
+    def read(value: Any, as_built_in: Any, info: ValidationInfo) -> Any:
+        try:
+            return as_built_in(value)
+        except ValidationError:
+            if v.context_of(info).may_be_plain and info.field_name in Variant.model_fields.keys() - {"name"}:
+                with contextlib.suppress(ValueError):
+                    return own.func(value, info)  # type: ignore[call-arg]
+            raise
+
+    return field_validator("*", mode="wrap")(read)
+
+
 class DomainSection(Section):
     shape: Annotated[str, v.choice(*SHAPES)] | None = key(
         None, "`interval`, `rectangle` or `box`, with a corner at the origin; `disk` or `ball`, centred on it."
@@ -78,6 +94,7 @@ class DomainSection(Section):
 
 class ModelSection(OpenSection):
     __pydantic_extra__: dict[str, Annotated[FieldSpec, field(v.ANY_SIGN, None)]]
+    _read = _or_as_own(field(v.ANY_SIGN, None))
 
     kind: Annotated[str, v.choice(*MODEL_KINDS)] = key("reduced", "`reduced` or `two-compartment`.")
     diffusion: Annotated[FieldSpec, field(v.POSITIVE, v.DIFFUSIVITY)] = key(1.0, "D, a field.")
@@ -228,6 +245,7 @@ class BarrierSection(Section):
 
 class UncertaintySection(OpenSection):
     __pydantic_extra__: dict[str, Annotated[Interval | Factor, parameter_range(v.ANY_SIGN, None, is_field=True)]]
+    _read = _or_as_own(parameter_range(v.ANY_SIGN, None, is_field=True))
 
     risk: Annotated[str, v.choice(*RISKS)] = key(
         "mean", "What `optimize` minimises: the `mean` of J, or its mean over the `worst-fifth` of the draws."

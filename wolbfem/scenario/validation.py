@@ -12,8 +12,15 @@ from typing import Any
 from pydantic import ValidationError
 
 from wolbfem.scenario import rules
-from wolbfem.scenario.parameters import OPEN_SECTIONS, Parameters, is_known, unknown_key, unknown_parameters
-from wolbfem.scenario.schema import REPEATED_SECTIONS, ControlSection, Settings
+from wolbfem.scenario.parameters import (
+    MODEL_SECTIONS,
+    OPEN_SECTIONS,
+    Parameters,
+    is_known,
+    unknown_key,
+    unknown_parameters,
+)
+from wolbfem.scenario.schema import MODEL_KINDS, REPEATED_SECTIONS, ControlSection, Settings
 from wolbfem.scenario.section import Fault, Location, canonical, faults_of
 from wolbfem.scenario.values import NEEDS_START, Context, listed
 from wolbfem.support.errors import InputError, suggestion
@@ -107,7 +114,8 @@ def validate(
     tables: Tables, folder: Path, command: str = "", check_files: bool = True, parameters: Parameters | None = None
 ) -> Settings:
     """Check tables, and give their settings. While the model's own `parameters` are unknown, any name may be one."""
-    settings, faults = _read_keys(tables, _context(tables, folder), parameters)
+    context = dataclasses.replace(_context(tables, folder), may_be_plain=parameters is None and may_be_plain(tables))
+    settings, faults = _read_keys(tables, context, parameters)
     blamed = [key for key, _ in faults]
     if "time.start" in blamed:
         faults = [(key, message) for key, message in faults if not message.endswith(NEEDS_START)]
@@ -119,6 +127,14 @@ def validate(
     faults += [(key, message) for key, message in between if not _follows_from(key, blamed)]
     refuse(faults)
     return settings
+
+
+def may_be_plain(tables: Tables) -> bool:
+    """Tell whether a plain PDE could take these tables, since they have nothing that only a `Model` has."""
+    model, objective = tables.get("model"), tables.get("objective")
+    has_kind = isinstance(model, Mapping) and str(model.get("kind")) in MODEL_KINDS
+    allowed = ["objective"] if isinstance(objective, Mapping) and objective.keys() == {"since"} else []
+    return not has_kind and not any(tables.get(section) for section in MODEL_SECTIONS if section not in allowed)
 
 
 def refuse(faults: list[Fault]) -> None:

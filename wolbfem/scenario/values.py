@@ -35,6 +35,7 @@ class Context:
     nesting: int = DEFAULT_NESTING
     start: dt.date | None = None
     date_order: str | None = None
+    may_be_plain: bool = False  # whether the model may be a plain PDE, to which a built-in parameter's name is its own
 
 
 def context_of(info: ValidationInfo) -> Context:

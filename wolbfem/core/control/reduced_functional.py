@@ -30,6 +30,7 @@ MOST_LANES = CACHE_LINE // np.dtype(np.float32).itemsize
 class Simulation(NamedTuple):
     objectives: Array  # J, with the shape (plans, runs)
     observed: Array  # (plans, runs, frames, ...)
+    constraints: Array  # (plans, runs, constraints)
 
 
 class ReducedFunctional:
@@ -184,7 +185,8 @@ class ReducedFunctional:
         ]
         quantities, observed = map(np.concatenate, zip(*parts, strict=True)) if len(parts) > 1 else parts[0]
         shape = (len(plans), len(self._runs))
-        return Simulation(quantities[:, 0].reshape(shape), observed.reshape(*shape, *observed.shape[1:]))
+        quantities = quantities.reshape(*shape, -1)
+        return Simulation(quantities[..., 0], observed.reshape(*shape, *observed.shape[1:]), quantities[..., 1:])
 
     def outputs_at_dofs(self, plan: Array, frames: Sequence[int]) -> tuple[Array, Array]:
         """Give the first run's dofs, (dofs, 3), and its outputs there, (frames, outputs, dofs), in the weak scheme."""

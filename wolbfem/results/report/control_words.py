@@ -20,7 +20,7 @@ def describe_pde(s: Summary, tables: Tables) -> Iterator[str]:
     outlook = s.get("outlook")
     if outlook:
         yield f"{fresh_draws(outlook)}:"
-        yield f"  {objective_over_draws(outlook)}"
+        yield from costs_over_draws(outlook)
         yield from causes_of_variance(s)
         yield from overfitting(outlook)
         for name, theirs in outlook.get("baselines", {}).items():
@@ -106,14 +106,19 @@ def fresh_draws(outlook: Summary) -> str:
     return f"Over {outlook['draws']:,} fresh draws from {source} (each ± is a sampling error)"
 
 
-def objective_over_draws(outlook: Summary) -> str:
-    def estimate(key: str) -> str:
+def costs_over_draws(outlook: Summary) -> Iterator[str]:
+    """Give an indented line for J, and one for each constraint."""
+
+    def estimate(key: str, figures: Summary = outlook) -> str:
         """Give a figure to the digits that its error leaves."""
-        value, error = outlook[key], outlook[f"{key}_error"]
+        value, error = figures[key], figures[f"{key}_error"]
         digits = 1 - math.floor(math.log10(error)) if error > 0 else None
         return f"{number(value) if digits is None else number(round(value, digits))} ± {number(round(error, digits))}"
 
-    return f"Mean J is {estimate('mean_objective')}; over the worst fifth, {estimate('worst_fifth_objective')}."
+    yield f"  Mean J is {estimate('mean_objective')}; over the worst fifth, {estimate('worst_fifth_objective')}."
+    for name, odds in outlook.get("constraints", {}).items():
+        chance = f"{odds['chance']:.1%} ± {odds['chance_error']:.1%}"
+        yield f"  The constraint {name!r} has the mean {estimate('mean', odds)}, and is met in {chance} of the draws."
 
 
 def causes_of_variance(s: Summary) -> Iterator[str]:

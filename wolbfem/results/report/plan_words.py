@@ -106,7 +106,7 @@ def _outlook(s: Summary, outlook: Summary) -> Iterator[str]:
     if outlook.get("chance") is not None:
         chance = f"{share(outlook['chance'])} ± {share(outlook['chance_error'])}"
         yield f"  The chance of reaching {phrases.stated_percent(outlook['target'])} is {chance}."
-    yield f"  {control_words.objective_over_draws(outlook)}"
+    yield from control_words.costs_over_draws(outlook)
     yield from control_words.causes_of_variance(s)
 
 
