@@ -153,13 +153,13 @@ def test_the_steps_error_is_that_of_the_control_as_given(pieces):
 
 def test_default_pieces_are_added_only_where_they_gain():
     class Hurried(Warmed):
-        """The optimum is 30·exp(−30t), with J = 1/60."""
+        """The optimum is 15·exp(−15t), with J = 1/30."""
 
         def running_cost(self, y, c):
-            return ((y[0] - 1) ** 2 + (c.Heat / 30) ** 2) / 2 * ufl.dx
+            return ((y[0] - 1) ** 2 + (c.Heat / 15) ** 2) / 2 * ufl.dx
 
-    rod = changed(ROD, time__step=None, domain__mesh_size=0.5)
-    assert wolbfem.optimize(rod, model=Hurried()).objective == pytest.approx(1 / 60, rel=0.015)
+    rod = changed(ROD, time__step=None, domain__mesh_size=0.5, optimizer__tolerance=0.01)
+    assert wolbfem.optimize(rod, model=Hurried()).objective == pytest.approx(1 / 30, rel=0.01)
     assert wolbfem.optimize(rod, model=Warmed()).summary["step"] == pytest.approx(1 / 20)
 
 
