@@ -193,7 +193,7 @@ def _cost_statistics(sample: Sample, parts: Indices) -> CostOutlook:
 
 
 def _constraint_odds(values: Array, parts: Indices) -> ConstraintOdds:
-    chance, error = _jackknife(np.mean, 1.0 * (values <= 0), parts)
+    chance, error = _jackknife(np.mean, (values <= 0).astype(float), parts)
     return ConstraintOdds(*_jackknife(np.mean, values, parts), chance, max(error, 1 / len(parts)))
 
 
