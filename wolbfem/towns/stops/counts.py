@@ -100,9 +100,8 @@ def _at_fewer_stops(total: int, wanted: Array, caps: Array, places: Array, stops
     wanted, is_wanted = wanted.clip(0), wanted > 0
     has_room = (caps > 0) & (caps >= min(math.ceil(total / stops), np.median(caps[is_wanted])))
     wanted = _moved_to(np.flatnonzero(has_room), wanted, places)
-    is_stop = (
-        apportioned(stops, wanted * stops / wanted.sum(), _narrowest(has_room.astype(float), stops, wanted > 0)) > 0
-    )
+    most = _narrowest(has_room.astype(float), stops, wanted > 0)
+    is_stop = apportioned(stops, wanted * stops / wanted.sum(), most) > 0
     wanted = _spilled(_moved_to(np.flatnonzero(is_stop), wanted, places), caps * is_stop, places)
     return apportioned(total, wanted, caps * is_stop)
 
