@@ -110,22 +110,22 @@ def test_parameters_with_built_in_names_are_the_pdes_own():
 @pytest.mark.parametrize("name", ["transmission", "diffusion", "initial_infected", "survival", "season", "kind"])
 def test_a_parameter_with_a_built_in_name_takes_any_value(name):
     class Named(wolbfem.PDE):
-        parameters = {name: 1.0}
+        controls, parameters = ("u",), {name: 1.0}
 
         def form(self, y, v, c):
-            return -getattr(c, name) * v[0] * ufl.dx
+            return -(getattr(c, name) + c.u) * v[0] * ufl.dx
 
         def final_cost(self, y, c):
             return y[0] * ufl.dx
 
-    rod = changed(ROD, time__step=1, domain__mesh_size=0.5)
+    rod = changed(ROD, time__step=1, domain__mesh_size=0.5, control__u__value=0)
     assert wolbfem.simulate(rod.replace({f"model.{name}": -3}), model=Named()).objective == pytest.approx(-3)
     if name == "transmission":
         sets = changed(rod, ensemble=[{name: "4 * x"}, {name: 4}])
         assert wolbfem.simulate(sets, model=Named()).objective == pytest.approx(3)
         assert wolbfem.simulate(changed(rod, uncertainty={name: [2, 8]}), model=Named()).objective == pytest.approx(4)
         with pytest.raises(wolbfem.InputError, match=r"model\.transmission: .*at most 1"):
-            wolbfem.analyze(changed(rod, model__transmission=3))
+            changed(ROD, model__transmission=3)
 
 
 def test_constraints_are_judged_on_the_fresh_draws():

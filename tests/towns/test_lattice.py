@@ -45,7 +45,7 @@ def test_the_cells_tile_each_region_and_meet_edge_to_edge(seed):
 
 def test_most_rows_of_a_lattice_need_no_gathering():
     domain = Domain.distribute(SELF, mesh_around_lattice({"land": [shapely.Point(0, 0).buffer(50)]}, 1.0))
-    stencils = for_one_run(domain.laplacian(np.ones(len(domain.cell_ids))).stiffness).tables[2]
+    stencils = for_one_run(domain.laplacian(np.ones(len(domain.cell_ids))).stiffness, np.empty(0, int)).tables[2]
     first, end, width, stride = stencils[:, :4].T
     assert (end - first)[(width == 7) & (stride == 1)].sum() > 0.9 * domain.size
 

@@ -130,7 +130,12 @@ def validate(
 
 
 def may_be_plain(tables: Tables) -> bool:
-    """Tell whether a plain PDE could take these tables, since they have nothing that only a `Model` has."""
+    """Tell whether these tables may be for a plain PDE, since they have a control and nothing that only a `Model` has.
+
+    Any other scenario has the built-in parameters' ranges checked as soon as it is made.
+    """
+    if not tables.get("control"):
+        return False
     model, objective = tables.get("model"), tables.get("objective")
     has_kind = isinstance(model, Mapping) and str(model.get("kind")) in MODEL_KINDS
     allowed = ["objective"] if isinstance(objective, Mapping) and objective.keys() == {"since"} else []
