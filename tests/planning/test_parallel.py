@@ -47,6 +47,7 @@ from mpi4py import MPI
 from helpers import scenario
 from wolbfem.core.pde.functional import Expressions
 
+wolbfem.support.parallel._PATIENCE = 1.0
 if MPI.COMM_WORLD.rank == 1:
     Expressions.integral = lambda *_: 1 / 0
 wolbfem.simulate(scenario(release__density=0.02))

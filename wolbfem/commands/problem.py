@@ -13,7 +13,7 @@ from wolbfem.problem.mesh_fields import MeshFields
 from wolbfem.scenario.scenario import Scenario
 from wolbfem.support.arrays import Array
 from wolbfem.support.errors import InputError, suggestion
-from wolbfem.support.parallel import WORLD, Comm, largest
+from wolbfem.support.parallel import WORLD, Comm, abort_on_uncaught_errors, largest
 
 # In density scales: the densest release that the steps are chosen for, with a cap and with nothing to go by.
 _DENSEST, _USUAL_DENSITY = 100.0, 3.0
@@ -49,6 +49,7 @@ class Problem:
     """
 
     def __init__(self, scenario: Scenario, *, model: PDE | None = None, comm: Comm = WORLD) -> None:
+        abort_on_uncaught_errors()
         checked_settings(scenario, "Problem", model)
         self._discretization = discretization_for_arrays(open_inputs(scenario, model, comm, is_start=True))
         self._fields = self._discretization.fields

@@ -116,7 +116,8 @@ class ReducedFunctional:
         """Give the derivative by the states of all runs together, as a density: (frames, states, nodes)."""
         _, factors, gradient = self._differentiated(plan, frames)
         runs, _, states, nodes = gradient.adjoints.shape
-        return self._weighted(factors, gradient.adjoints.reshape(runs, -1, nodes)).reshape(len(frames), states, -1)
+        fields = self._weighted(factors, gradient.adjoints.reshape(runs, len(frames) * states, nodes))
+        return fields.reshape(len(frames), states, fields.shape[1])
 
     def hessian(self, plan: Array, direction: Array) -> Array:
         """Give the gradient's change in a direction."""

@@ -85,7 +85,7 @@ class Expressions:
     def change(self, name: str, at: Snapshot, changes: Snapshot) -> Array:
         """Give the change of the named expressions at the dofs with the inputs."""
         names = tuple(changes.inputs)
-        jacobian = self._stepper.pointwise(name, self._values(at), at.y, names).reshape(-1, len(names), *at.y.shape[1:])
+        jacobian = self._stepper.pointwise.jacobian(name, self._values(at), at.y, names)
         return np.asarray((jacobian * [self._stepper.at_dofs(changes.inputs[each]) for each in names]).sum(axis=1))
 
     def gradient(

@@ -33,6 +33,11 @@ class Pointwise:
             whole[:] = row
         return filled
 
+    def jacobian(self, name: str, values: Values, state: Any, by: tuple[str, ...], change: Any = None) -> Array:
+        """Give the derivatives, or their change, with an axis for the expressions and then one for `by`."""
+        rows = self(name, values, state, by, change)
+        return rows.reshape(len(rows) // len(by), len(by), *rows.shape[1:])  # not −1, as a rank may have no nodes
+
     def gradient(
         self, name: str, values: Values, state: Array, weights: Any, by: Collection[str], change: Values | None = None
     ) -> dict[str, Array]:
@@ -45,7 +50,7 @@ class Pointwise:
         if not any(symbol in by for symbol in names):
             return {}
         direction = None if change is None else [change.get(symbol, 0.0) for symbol in names]
-        rows = self(name, values, state, names, direction).reshape(-1, len(names), *np.shape(state[0]))
+        rows = self.jacobian(name, values, state, names, direction)
         weighted: Any = sum(weight * row for weight, row in zip(weights, rows, strict=True))
         return {symbol: derivative for symbol, derivative in zip(names, weighted, strict=True) if symbol in by}
 

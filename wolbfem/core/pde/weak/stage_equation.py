@@ -124,7 +124,7 @@ class StageEquation:
         change, names = np.zeros_like(y), tuple(changes)
         at_dofs = np.array([self.space.from_nodes(field) for field in changes.values()])
         for name, weights in self._pointwise_parts() if changes else ():
-            jacobian = self._pointwise(name, self._values, y, names).reshape(len(y), len(names), -1)
+            jacobian = self._pointwise.jacobian(name, self._values, y, names)
             change += weights * (jacobian * at_dofs).sum(axis=1)
         if self._assembles_inputs and changes:
             self.forms.assign({STATE: y})
