@@ -1,5 +1,6 @@
 """What a field team carries on each date: a sheet to print, and its stops for a phone. Also the forms to fill in."""
 
+import functools
 import itertools
 import math
 from collections.abc import Callable, Iterator
@@ -32,7 +33,7 @@ _TRAP_COLUMNS = ("date", "trap", "lon", "lat", "tested", "infected")
 
 @dataclass(frozen=True)
 class Round:
-    """One team's stops on one date, in walking order."""
+    """One team's stops on one date, in walking order. Its totals are kept, since each page of its sheet has them."""
 
     number: int  # of the date
     stem: str  # of its files' names
@@ -43,20 +44,20 @@ class Round:
     def team(self) -> int | None:
         return self.stops[0].get("team")
 
-    @property
+    @functools.cached_property
     def mosquitoes(self) -> int:
         return int(sum(stop["mosquitoes"] for stop in self.stops))
 
-    @property
+    @functools.cached_property
     def containers(self) -> int:
         """Count the containers, which is 0 if the plan has none."""
         return int(sum(stop.get("containers") or 0 for stop in self.stops))
 
-    @property
+    @functools.cached_property
     def metres(self) -> float:
         return path_length(in_metres(self.stops))
 
-    @property
+    @functools.cached_property
     def neighbourhoods(self) -> list[str]:
         return list(dict.fromkeys(stop["neighbourhood"] for stop in self.stops))
 
