@@ -124,12 +124,17 @@ def test_later_rows_and_the_files_order_leave_the_fit_the_same(tmp_path, monkeyp
         wolbfem.fit(on_traps(write_table(tmp_path / "traps.csv", table), traps__noise=None, domain__mesh_size=None))
         for table in (rows, others + early[::-1])
     )
-    # Two fits of the same rows are mostly identical, but have differed by 3e-6.
-    for key in ("sampling", "step", "nodes", "doubts"):
-        assert first.summary[key] == pytest.approx(second.summary[key], rel=1e-4)
+
+    def nearly(row):
+        """Two fits of the same rows are mostly identical, but have differed by 3e-6."""
+        return {key: pytest.approx(x, rel=1e-4) if isinstance(x, float) else x for key, x in row.items()}
+
+    for key in ("step", "nodes", "doubts"):
+        assert first.summary[key] == pytest.approx(second.summary[key])
+    assert first.summary["sampling"] == nearly(second.summary["sampling"])
     for key in ("parameters", "noise"):
         for name, row in first.summary[key].items():
-            assert row == pytest.approx(second.summary[key][name], rel=1e-4)
+            assert row == nearly(second.summary[key][name])
     assert first._posterior.draws == pytest.approx(second._posterior.draws, abs=1e-4)
     assert second.summary["forecast"]["tested"] == 13 and any("'T0'" in note for note in second.summary["notes"])
     forecast, capacity = first.summary["forecast"], first.summary["parameters"]["capacity"]
