@@ -42,13 +42,7 @@ def as_gis_file(value: Path | GisFile) -> GisFile:
     return value if isinstance(value, GisFile) else GisFile.model_construct(file=value)
 
 
-def _read_gis_file(value: Any, info: ValidationInfo) -> Path | GisFile:
-    if isinstance(value, GisFile):
-        return value
-    return read_section(GisFile, value, info) if isinstance(value, Mapping) else v.read_path(value, info)
-
-
-GisSource = Annotated[Path | GisFile, PlainValidator(_read_gis_file)]
+GisSource = Annotated[Path | GisFile, v.path_or(GisFile)]
 
 
 class DataFile(Section):

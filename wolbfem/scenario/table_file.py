@@ -2,13 +2,13 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
-from pydantic import Field, PlainValidator, ValidationInfo
+from pydantic import Field, PlainValidator
 
 from wolbfem.scenario import values as v
 from wolbfem.scenario.columns import OUR_NAME, SYNONYMS, column_name
-from wolbfem.scenario.section import Section, read_section
+from wolbfem.scenario.section import Section
 from wolbfem.support.errors import InputError
 
 _EXAMPLE = '{ date = "Fecha" }'
@@ -48,10 +48,4 @@ def as_table_file(value: Path | TableFile) -> TableFile:
     return value if isinstance(value, TableFile) else TableFile.model_construct(file=value)
 
 
-def _read_table_file(value: Any, info: ValidationInfo) -> Path | TableFile:
-    if isinstance(value, TableFile):
-        return value
-    return read_section(TableFile, value, info) if isinstance(value, Mapping) else v.read_path(value, info)
-
-
-TableSource = Annotated[Path | TableFile, PlainValidator(_read_table_file)]
+TableSource = Annotated[Path | TableFile, v.path_or(TableFile)]

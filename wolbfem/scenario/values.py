@@ -15,7 +15,7 @@ from pydantic import BeforeValidator, PlainValidator, ValidationInfo
 
 from wolbfem.scenario.calendar import days_from, is_date, read_date
 from wolbfem.scenario.formula import COORDINATES, DECIMAL_COMMA, DEFAULT_NESTING, Formula
-from wolbfem.scenario.section import canonical
+from wolbfem.scenario.section import Section, canonical, read_section
 from wolbfem.scenario.units import Powers, Quantity, convert, dimension_fault, parse_quantity, written
 from wolbfem.support.errors import InputError, suggestion
 
@@ -161,6 +161,17 @@ def read_path(value: object, info: ValidationInfo) -> Path:
         raise InputError(f"{name[:80]!r} is no file name; write folders with /, since \\ begins an escape")
     name = os.path.expanduser(name.replace("\\", "/"))
     return Path(os.path.abspath(context_of(info).folder / name))
+
+
+def path_or(kind: type[Section]) -> PlainValidator:
+    """Make a validator for a file that is named by its path alone, or by a table of this kind."""
+
+    def read(value: Any, info: ValidationInfo) -> Path | Section:
+        if isinstance(value, kind):
+            return value
+        return read_section(kind, value, info) if isinstance(value, Mapping) else read_path(value, info)
+
+    return PlainValidator(read)
 
 
 def _read_selection(value: object) -> dict[str, tuple[str, ...]]:

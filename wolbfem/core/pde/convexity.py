@@ -31,7 +31,7 @@ def is_linear_quadratic(system: System) -> bool:
 
 
 def is_convex(system: System, run: Run) -> bool:
-    """Tell whether J and the constraints are sure to be convex in the plan, for one run. Collective."""
+    """Tell whether J and the constraints have no negative curvature, kinks aside, for one run. Collective."""
     variables, comm = (*system.states, *system.controls), run.laplacian.comm
     if not is_linear_quadratic(system):
         return False
