@@ -187,11 +187,24 @@ def test_a_slow_belt_is_learnt_by_the_field_and_carried_into_a_plan(tmp_path, mo
     assert abs(x[maps["fitted.diffusion"].argmin()] - 330) < 60 and maps["fitted.diffusion"].min() < 30
     assert maps["width.diffusion"][is_seen].mean() < 0.8 < maps["width.diffusion"][x.argmax()]
     assert fitted["model_share"] == pytest.approx(fitted["observed_share"], abs=0.015)
+    assert result.summary["noise"]["trap_size"]["high"] < 0.2  # the field has left no lasting difference over
     assert "The ground that was learnt" in (tmp_path / "fit/report.html").read_text("utf-8")
 
     replayed = wolbfem.simulate(planning(scenario, tmp_path / "fit"))
     assert replayed._maps.coefficients["model.diffusion"] == pytest.approx(maps["fitted.diffusion"])
     assert replayed.infected[-1] == pytest.approx(town.at_traps(RELEASES, [100.0], x[:, None])[0], abs=0.04)
+
+
+def test_the_local_correction_takes_the_size_of_what_the_patches_leave(tmp_path, monkeypatch):
+    monkeypatch.setattr("wolbfem.fitting.inference._SAMPLING", SamplingOptions(128, 30, 0, 1))  # only the mode counts
+    traps, random = np.linspace(20, 580, 60)[:, None], np.random.default_rng(0)
+    shares = Noise(0.0, 100, 0.7, 0.01).applied(TOWN.at_traps(RELEASES, TIMES, traps), traps, random)
+    path = write_table(tmp_path / "t.csv", collections(shares, TIMES, traps, 100, random))
+    patches = {"range": [30, 300], "factor": 2, "length": 300}
+    summary = wolbfem.fit(on_traps(path, traps__noise=None, time__step=5, uncertainty__diffusion=patches)).summary
+    size, forecast = summary["noise"]["trap_size"], summary["forecast"]
+    assert 0.35 < size["low"] < 0.7 < size["high"] < 1  # while the patches are fitted, it is held at 0.25
+    assert forecast["log_loss"] < forecast["model_log_loss"] and forecast["cover"] > 0.85
 
 
 @pytest.mark.parametrize("saved", ["modes", "chains"])

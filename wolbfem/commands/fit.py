@@ -8,6 +8,7 @@ from wolbfem.commands.fit_result import fit_result
 from wolbfem.commands.inputs import Inputs, checked_settings, open_inputs
 from wolbfem.commands.places import table_points, town_longitude
 from wolbfem.commands.running import Folder, Output, run_command
+from wolbfem.fitting.correction import with_local_correction
 from wolbfem.fitting.inference import Fit
 from wolbfem.fitting.meshes import Meshes
 from wolbfem.fitting.saved import SavedFit
@@ -80,11 +81,15 @@ def _run_fit(inputs: Inputs, clock: Clock, restart: Restart) -> Result:
     if traps.until is not None and len(fitted.times) == len(everything.times):
         inputs.notes.add("No collection is later than traps.until, so no forecast is scored.")
     _check_releases(inputs, meshes.pilot, fitted.times[-1])
-    # A smooth field in the noise would take up the lasting differences that patches can explain, and plans can use.
-    front_length = None if uncertainty.has_patches else meshes.pilot.steady_front_length()
+    front_length = meshes.pilot.steady_front_length()
     misfit = BinomialMisfit(fitted) if traps.noise == "binomial" else OverdispersedMisfit(fitted, front_length)
     saved, most_gradients = SavedFit(restart, inputs.comm), inputs.settings.optimizer.max_evaluations
-    inference = Fit(meshes, uncertainty, fitted, misfit, clock, saved, most_gradients).infer()
+    steps = Fit(meshes, uncertainty, fitted, misfit, clock, saved, most_gradients)
+    if uncertainty.has_patches and isinstance(misfit, OverdispersedMisfit):
+        # A free local correction would take up the lasting differences that patches can explain, and plans can use.
+        inference = with_local_correction(replace(steps, misfit=OverdispersedMisfit(fitted, None)).infer(), misfit)
+    else:
+        inference = steps.infer()
     fields = inference.posterior.forward.discretization.fields
     places.located(fields.domain, inputs.notes, fields.barriers)
     return fit_result(inputs, inference, fitted, everything, clock)

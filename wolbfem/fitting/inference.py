@@ -26,7 +26,7 @@ TrapPosterior = Posterior[ForwardModel, TrapMisfit]
 _MODES, _SAMPLING = ModeOptions(), SamplingOptions()
 _SCREENED, _STARTS = 64, 4  # draws from the prior, and the best of them from which TAO descends
 _STARTS_WITH_PATCHES = 2  # each costs some ten times as much
-_STEP_WITH_PATCHES = 2.0  # over the default step, at first: counts tell each patch too roughly to need more
+_STEP_WITH_PATCHES = 4.0  # over the default step, at first: counts tell each patch too roughly to need more
 _STEPPED_DRAWS = 16  # about each mode, for which the steps must be stable
 _ALLOWED_SHIFT = 0.25  # of the mode by the mesh or the step, in standard deviations: it adds 3% to the error
 

@@ -109,14 +109,10 @@ def noise(s: Summary) -> Iterator[str]:
     if not s["noise"]:
         return
     median = {name: row["median"] for name, row in s["noise"].items()}
-    by_place = f"by {median['trap_size']:.2f} on the logit from trap to trap"
-    if "field_size" not in median:
-        by_place += ", a size that is held near 0.25 so that the patches take up the rest"
-    else:
-        length = f"{_rounded(median['field_length'], 2)}{' m' if s['units'] else ''}"
-        by_place += f", and by {median['field_size']:.2f} over about {length}"
+    length = f"{_rounded(median['field_length'], 2)}{' m' if s['units'] else ''}"
     yield (
-        f"Places differ from the model in lasting ways: {by_place}. The forecast has this local correction, but a plan "
+        f"Places differ from the model in lasting ways: by {median['trap_size']:.2f} on the logit from trap to trap, "
+        f"and by {median['field_size']:.2f} over about {length}. The forecast has this local correction, but a plan "
         f"does not. Dates differ by {median['date_size']:.2f}, and the overdispersion is "
         f"{median['overdispersion']:.2g}."
     )

@@ -21,10 +21,12 @@ from wolbfem.wolbachia.traps.observations import Observations, periods
 _BINOMIAL_FLOOR = 1e-4  # below the solver's error in a share; without it one stray mosquito would be impossible
 # The 5% and 95% points of weak log-normal priors.
 _EFFECT_SIZES = (0.05, 1.5)  # on the logit: from too small to see, to odds that are 4.5 times off
-_HELD_TRAP_SIZES = (0.22, 0.28)  # beside patches: freer effects take up what those can explain, and a plan loses it
 _FIELD_LENGTHS = (1.0, 10.0)  # in front lengths: flight evens out shorter differences, and longer ones are a trend
 _OVERDISPERSION_ODDS = (0.005, 0.5)  # from nearly binomial, to a catch that is mostly one brood
 _FLOORS = (0.0005, 0.03)  # strays and wrong tests: from none in a campaign, to one in thirty
+# While patches are fitted, two unknowns are held. Freer effects would take up what the patches can explain, and under a
+# lower floor a few strays far from the releases would pull the diffusion up.
+_HELD_TRAP_SIZES, _HELD_FLOORS = (0.22, 0.28), (0.018, 0.022)
 _NOISE_STEP = 1e-5  # of a one-sided difference, in the prior's standard deviations
 # Lengths of a Newton step, on the logit.
 _SAFE_STEP = 0.5  # the curvature changes by less than a factor of 2 over it, so it needs no check
@@ -44,10 +46,10 @@ class Predictions:
 
 
 def noise_unknowns(front_length: float | None) -> tuple[Unknown, ...]:
-    """Give the priors of the overdispersed noise. Without a `front_length` they are those for a model in patches."""
-    trap_sizes = _EFFECT_SIZES if front_length else _HELD_TRAP_SIZES
+    """Give the priors of the overdispersed noise. Without a `front_length` they are those for fitting patches."""
+    trap_sizes, floors = (_EFFECT_SIZES, _FLOORS) if front_length else (_HELD_TRAP_SIZES, _HELD_FLOORS)
     unknowns = [Unknown.between("trap_size", *trap_sizes), Unknown.between("date_size", *_EFFECT_SIZES)]
-    unknowns += [Unknown.between("overdispersion_odds", *_OVERDISPERSION_ODDS), Unknown.between("floor", *_FLOORS)]
+    unknowns += [Unknown.between("overdispersion_odds", *_OVERDISPERSION_ODDS), Unknown.between("floor", *floors)]
     if front_length is None:
         return tuple(unknowns)
     shortest, longest = (front_length * count for count in _FIELD_LENGTHS)
