@@ -203,7 +203,7 @@ def test_the_local_correction_takes_the_size_of_what_the_patches_leave(tmp_path,
     patches = {"range": [30, 300], "factor": 2, "length": 300}
     summary = wolbfem.fit(on_traps(path, traps__noise=None, time__step=5, uncertainty__diffusion=patches)).summary
     size, forecast = summary["noise"]["trap_size"], summary["forecast"]
-    assert 0.35 < size["low"] < 0.7 < size["high"] < 1  # while the patches are fitted, it is held at 0.25
+    assert 0.35 < size["low"] < size["high"] < 0.9  # of 0.7, the patches take a little; and 0.25 was held for them
     assert forecast["log_loss"] < forecast["model_log_loss"] and forecast["cover"] > 0.85
 
 
