@@ -17,11 +17,17 @@ _MOST_ITERATIONS = 2000  # a preconditioned solve that needs more is not converg
 _FAST_LU_DOFS, _MOST_LU_DOFS = {1: math.inf, 2: 1_000_000, 3: 10_000}, {1: math.inf, 2: 1_000_000, 3: 60_000}
 # Up to so many, each rank keeps all the factors, since MUMPS takes several times as long for a back-substitution.
 _REDUNDANT_DOFS = {1: math.inf, 2: 100_000, 3: 10_000}
-# In 2D this fill costs little, and saves two thirds of the iterations.
-_ILU_IN_2D = {"pc_factor_levels": 4, "pc_factor_mat_ordering_type": "rcm"}
+# By dimension, the fill that costs little beside what it saves: two thirds of the iterations in 2D, and a third in 3D.
+_ILU: dict[int, dict[str, Any]] = {
+    1: {},
+    2: {"pc_factor_levels": 4, "pc_factor_mat_ordering_type": "rcm"},
+    3: {"pc_factor_levels": 1},
+}
+# One sweep of ILU on each level, which unlike PETSc's Chebyshev smoother needs no symmetry.
+_MULTIGRID = {"mg_levels_ksp_type": "richardson", "mg_levels_ksp_max_it": 1, "mg_levels_pc_type": "bjacobi"}
 # ILU gives way to another preconditioner when it needs more iterations than this for each digit. In 3D or on several
 # ranks an iteration with LU costs far more.
-_SLOW_ILU, _SLOW_ILU_WHERE_LU_IS_DEAR = {"lu": 3.0, "gamg": 5.0}, 12.0
+_SLOW_ILU, _SLOW_ILU_WHERE_LU_IS_DEAR = {"lu": 3.0, "gamg": 2.5}, 12.0
 _SLOW_ILU_WHERE_LU_LASTS = 1.0
 _SETUP_COSTS = {"ilu": 8, "lu": 30, "gamg": 30}  # of each preconditioner, counted in its own iterations
 _LEAST_DIGITS = 3.0  # a solve that gains fewer tells little of its rate
@@ -57,8 +63,9 @@ class Krylov:
         self.ksp.setConvergenceHistory(_MOST_ITERATIONS + 1, reset=True)
         if not self._chosen:
             self.ksp.setType("fgmres")  # its norm is the true residual's, at no further use of the preconditioner
-        ilu = {f"sub_{name}" if comm.size > 1 else name: value for name, value in _ILU_IN_2D.items()}
-        configure(self.ksp, self._chosen, ilu if dimension == 2 and not self._chosen else None)
+        ilu = {f"sub_{name}" if comm.size > 1 else name: value for name, value in _ILU[dimension].items()}
+        self._unread_settings = {"ilu": ilu, "gamg": _MULTIGRID}
+        configure(self.ksp, self._chosen)
 
     def aim_at(self, relative: float, absolute: float = 0.0) -> None:
         """Set the tolerances of the next solves, apart from those that the user has chosen."""
@@ -139,6 +146,8 @@ class Krylov:
         preconditioner, comm, matrix = self.ksp.getPC(), self._matrix.getComm(), self._matrix
         if not self._chosen:
             preconditioner.setType(self._petsc_types[self._kind])
+            if settings := self._unread_settings.pop(self._kind, None):  # PETSc would warn of any that stay unread
+                configure(preconditioner, {}, settings)
             if self._kind == "lu":
                 if comm.size > 1 and self._petsc_types["lu"] == "lu":
                     preconditioner.setFactorSolverType("mumps")
