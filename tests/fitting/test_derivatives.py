@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import ufl
-from helpers import order
+from helpers import order, script_result
 from scipy import integrate, linalg, special, stats
 
 import wolbfem
@@ -89,6 +89,36 @@ def test_gradients_pass_the_taylor_test(dimension, model, changes, uncertainty):
         along[columns] = 1e-4 * change[columns]
         after, before = (posterior.values((point + sign * along)[None])[0] for sign in (1, -1))
         assert gradient @ along == pytest.approx((after - before) / 2, rel=2e-4), name
+
+
+def on_a_disk(comm):
+    """Give the gradient by patches of D and the capacity, and the shares for draws that differ only in the capacity."""
+    scenario = wolbfem.Scenario(
+        domain={"shape": "disk", "size": 22, "mesh_size": 2},
+        release={"density": "0.03*exp(-(x^2+y^2)/100)"},
+        time={"horizon": 10, "step": 1},
+        uncertainty=BOTH_IN_PATCHES,
+    )
+    hierarchy, rows = open_inputs(scenario, None, comm, is_fit=True).hierarchy, observed(2)
+    fields, prior = hierarchy.fields(), hierarchy.problem.uncertainty
+    forward = ForwardModel(hierarchy.discretize(fields, fields.given_plan()[0]), prior, rows, 9.0)
+    draws, alike = np.random.default_rng(1).normal(0, 0.5, (3, prior.size)), np.zeros((3, prior.size))
+    alike[:, prior.columns["capacity"]] = draws[:, prior.columns["capacity"]]
+    gradient = forward.gradient(draws[0], lambda shares: (shares @ shares / 2, shares))[1]
+    numbers = np.concatenate([gradient, forward.observed(draws).ravel(), forward.observed(alike).ravel()])
+    return numbers.tolist(), fields.sets[0].laplacian.product_order is not None
+
+
+@pytest.mark.mpi
+def test_two_ranks_that_reorder_their_products_agree_with_one():
+    code = """
+import sys; sys.path.append(str(ROOT / "tests/fitting"))
+from test_derivatives import on_a_disk
+wolbfem.core.mesh.domain._CACHED_ENTRIES = 0
+answer = on_a_disk(MPI.COMM_WORLD)
+"""
+    numbers, is_reordered = script_result(code, 2)
+    assert is_reordered and numbers == pytest.approx(on_a_disk(SELF)[0], rel=1e-8, abs=1e-12)
 
 
 def test_beta_binomial_counts_agree_with_scipy():

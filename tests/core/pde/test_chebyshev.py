@@ -18,6 +18,7 @@ def series(laplacian, bound, weights, y):
         total += weight * newer
     return total
 
+wolbfem.core.mesh.domain._CACHED_ENTRIES = 0  # so that the disk is reordered, as a large one would be
 comm, answer = MPI.COMM_WORLD, []
 shapes = [("interval", [9], 1), ("rectangle", [70, 280], 1), ("box", [15, 100, 15], 1), ("disk", [38], 1)]
 meshes = [mesh_shape(*shape) for shape in shapes]

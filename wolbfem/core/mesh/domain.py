@@ -15,12 +15,15 @@ import ufl
 from wolbfem.core.mesh import forms
 from wolbfem.core.mesh.cells import AROUND, Boundaries, CellMesh, Zones, set_keys
 from wolbfem.core.mesh.operator import Laplacian, reordered_rows
-from wolbfem.core.mesh.ordering import grid_order, lattice_order
+from wolbfem.core.mesh.ordering import border_order, grid_order, lattice_order
 from wolbfem.support.arrays import Array, Indices
 from wolbfem.support.parallel import Comm, largest, total
 
 # Relative to a cell's diagonal, a box may be this far out of true: rounding, even in a file of single precision.
 _SQUARENESS = 1e-7
+# In DOLFINx's order the nodes that wait for ghosts lie all over a rank's matrix, so a product reads much of it twice.
+# That costs more than reordering the fields once the matrix has outgrown a core's cache, at about so many entries.
+_CACHED_ENTRIES = 100_000
 
 
 class Domain:
@@ -170,7 +173,11 @@ class Domain:
         stiffness, halo = reordered_rows(
             self.comm, forms.stiffness_matrix(self.space, diffusion, self._is_grid), self.dofs
         )
-        return Laplacian(self.comm, self.dimension, self.size, self.ids, self.mass, stiffness, halo)
+        order = None
+        is_unordered = not self._is_grid and np.array_equal(self.dofs, np.arange(len(self.dofs)))
+        if self.comm.size > 1 and self.comm.allreduce(is_unordered and stiffness.nnz > _CACHED_ENTRIES):
+            order = border_order(stiffness, halo.sent())
+        return Laplacian(self.comm, self.dimension, self.size, self.ids, self.mass, stiffness, halo, order)
 
     def gather(self, field: Array) -> Array | None:
         """On rank 0, a nodal field of the whole mesh, in the order of `gathered`. Nodes are along the last axis."""

@@ -59,6 +59,8 @@ class Laplacian:
     mass: Array  # the measure in which L is self-adjoint
     stiffness: Any  # a SciPy CSR array; its columns are this rank's nodes, then the halo's
     halo: Halo
+    #: An order of this rank's nodes in which products are quicker than in their own. All ranks have one, or none.
+    product_order: Indices | None = None
 
     def apply(self, y: Array) -> Array:
         return np.asarray(self.stiffness @ self.halo.extend(y) / self.mass)
@@ -82,8 +84,19 @@ class Laplacian:
 
     def divided(self, comm: Comm, own: slice) -> "Laplacian":
         """Give the rows `own` of an operator that each rank of `comm` holds whole. They follow those of lower ranks."""
-        part = replace(self, comm=comm, ids=self.ids[own], mass=self.mass[own])
+        part = replace(self, comm=comm, ids=self.ids[own], mass=self.mass[own], product_order=None)
         return part.with_global_rows(self.stiffness[own])
+
+    def in_product_order(self) -> "Laplacian":
+        """Give the same operator, with its nodes in `product_order`. Collective."""
+        if (order := self.product_order) is None:
+            return self
+        position = np.argsort(order)
+        ghosts = self.halo.extend((self._first_row + position).astype(float))[len(order) :].astype(np.int64)
+        columns = np.append(position, len(order) + np.arange(len(ghosts))).astype(np.int32)
+        stiffness = _with_columns(self.stiffness[order], columns, len(columns))
+        halo = Halo(self.comm, len(order), ghosts)
+        return Laplacian(self.comm, self.dimension, self.size, self.ids[order], self.mass[order], stiffness, halo)
 
     def global_rows(self) -> Any:
         """Give this rank's rows of A, with a column for each node of all ranks in turn."""

@@ -1,12 +1,15 @@
-"""Orders of a rank's nodes in which the diffusion operator has long diagonals, which are read without gathering.
+"""Orders of a rank's nodes in which products with the diffusion operator are quick.
 
-`points` holds the rank's own nodes, and then its ghosts. Layers lie along the border with other ranks, so that few
-nodes wait for ghosts.
+On a grid or a lattice it then has long diagonals, which are read without gathering. Layers lie along the border with
+other ranks, so that few nodes wait for ghosts. `points` holds the rank's own nodes, and then its ghosts.
 """
 
 import math
+from typing import Any
 
 import numpy as np
+import scipy.sparse
+from scipy.sparse.csgraph import dijkstra
 
 from wolbfem.support.arrays import Array, Indices
 
@@ -53,3 +56,12 @@ def lattice_order(points: Array, cells: Indices, owned: int) -> Indices:
     border = slice(owned if len(places) > owned else 0, None)  # or else all nodes, so that the rows are long
     layout = min(layouts, key=lambda layout: layout[border].imag.std())[:owned]
     return np.lexsort([layout.real, np.rint(layout.imag)])
+
+
+def border_order(rows: Any, sent: Indices) -> Indices:
+    """Order any mesh's nodes by the number of edges between them and those that are `sent` to other ranks."""
+    owned = rows.shape[0]
+    if not len(sent):
+        return np.arange(owned)
+    graph = scipy.sparse.csr_array((np.ones(rows.nnz), rows.indices, rows.indptr), shape=rows.shape)[:, :owned]
+    return np.argsort(dijkstra(graph, indices=sent, min_only=True), kind="stable")

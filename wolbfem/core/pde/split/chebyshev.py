@@ -48,6 +48,9 @@ class ProductBasis:
     def __init__(
         self, laplacian: Laplacian, bound: float, dtype: DTypeLike | None = None, in_lanes: Array | None = None
     ) -> None:
+        #: The order of the nodes in `matrix`, if it is not that of the fields.
+        self.order = laplacian.product_order if in_lanes is None else None
+        laplacian = laplacian if self.order is None else laplacian.in_product_order()
         comm, columns = laplacian.comm, laplacian.stiffness.shape[1]
         self.bound, self.dtype, lanes = bound, np.dtype(dtype or float), lane_count(dtype) if dtype else 1
         with shared_failure(comm):
@@ -61,6 +64,9 @@ class ProductBasis:
             storage = for_one_run(_doubled(laplacian, bound), sent)
         work = [aligned(columns * lanes, self.dtype) for _ in range(2)]
         leading = [*storage.tables, storage.values, np.empty(len(storage.tables[-2]), self.dtype)]
+        if self.order is not None:
+            self._position = np.argsort(self.order)
+            self._ordered = aligned(len(self.order) * lanes, self.dtype).reshape(-1, lanes)
         self._arrays = [*leading, *storage.irregular, *work]
         # The input is also read, and one work vector is also written.
         self.bytes_per_term = sum(array.nbytes for array in self._arrays) + 2 * work[0].nbytes
@@ -94,7 +100,20 @@ class ProductBasis:
             if error := kernel(matrix, degree, first, address(y)):
                 raise PETSc.Error(error)
 
-        return apply
+        if self.order is None:
+            return apply
+        order, position, ordered = self.order, self._position, self._ordered
+
+        def apply_in_order(y: Array) -> None:
+            by_node = y.reshape(ordered.shape)
+            apply(by_node.take(order, axis=0, out=ordered, mode="clip"))  # the default mode would copy `out`
+            ordered.take(position, axis=0, out=by_node, mode="clip")
+
+        return apply_in_order
+
+    def in_order(self, field: Array) -> Array:
+        """Give a nodal field with its nodes as `matrix` has them."""
+        return field if self.order is None else field[self.order]
 
     @property
     def adjoint(self) -> "ProductBasis":
@@ -106,8 +125,8 @@ class ProductBasis:
 
         With z = w y, their operators are this matrix and a diagonal each: w·(−div(D w²∇y)/w²) = L z + (div(D∇w)/w) z.
         """
-        scale = np.ascontiguousarray(weights, self.dtype)
-        diagonal = np.ascontiguousarray(-4 / self.bound * curvatures, self.dtype)
+        scale = np.ascontiguousarray(self.in_order(weights), self.dtype)
+        diagonal = np.ascontiguousarray(-4 / self.bound * self.in_order(curvatures), self.dtype)
         other = copy.copy(self)
         other._arrays, other.matrix = [*self._arrays, scale, diagonal], _Matrix.from_buffer_copy(self.matrix)
         other.matrix.scale, other.matrix.diagonal = address(scale), address(diagonal)

@@ -50,9 +50,12 @@ class Conductances:
         assert isinstance(basis, ProductBasis)
         if len(self._work) < (size := (degree + _WORK_VECTORS) * len(y)):
             self._work = aligned(size)
-        arrays = map(address, (propagator.weights, y, self._source, q, self._is_free, self._work, sums))
+        fields = [basis.in_order(field) for field in (y, self._source, q, self._is_free)]
+        arrays = map(address, (propagator.weights, *fields, self._work, sums))
         if error := basis.kernel.conductance_sums(
             basis.matrix, basis.adjoint.matrix, self._diffusion.matrix, degree, *arrays
         ):
             raise PETSc.Error(error)
+        if basis.order is not None:
+            sums[:, basis.order] = sums.copy()
         return sums
