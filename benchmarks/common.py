@@ -1,5 +1,6 @@
 """The cases that the benchmarks share, and how they time them."""
 
+import contextlib
 import json
 import logging
 import os
@@ -7,9 +8,10 @@ import resource
 import shutil
 import subprocess
 import sys
+import tempfile
 import time
 import tomllib
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -55,6 +57,24 @@ def g_inverse(density: Array, capacity: float = 0.06) -> Array:
     """The share that an instant release brings about, with the paper's parameters."""
     shares = np.linspace(0, 0.999, 200_001)
     return np.interp(density, capacity * (shares + 9 * (np.log(1 - 0.9 * shares) / 0.9 - np.log(1 - shares))), shares)
+
+
+@contextlib.contextmanager
+def ball_file(radius: float, mesh_size: float) -> Iterator[str]:
+    """Mesh a ball into a temporary file, by Gmsh's HXT, which takes a fifth of the time of its default algorithm."""
+    import gmsh
+
+    options = {"General.Terminal": 0, "Mesh.Algorithm3D": 10, "Mesh.Binary": 1}
+    with tempfile.TemporaryDirectory() as folder:
+        gmsh.initialize()
+        for name, value in (options | {"Mesh.MeshSizeMin": mesh_size, "Mesh.MeshSizeMax": mesh_size}).items():
+            gmsh.option.setNumber(name, value)
+        gmsh.model.occ.addSphere(0, 0, 0, radius)
+        gmsh.model.occ.synchronize()
+        gmsh.model.mesh.generate(3)
+        gmsh.write(path := str(Path(folder) / "ball.msh"))
+        gmsh.finalize()
+        yield path
 
 
 def town_scenario(boundary: str) -> wolbfem.Scenario:

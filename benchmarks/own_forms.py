@@ -1,21 +1,29 @@
 """J and its gradient for forms of a user's own, on unstructured meshes: against peers, and as the mesh grows."""
 
+import functools
 import resource
 import time
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, cast
 
 import ufl
 
 import wolbfem
 from benchmarks import adjoint_peer, feax_peer
-from benchmarks.common import Row, in_new_job, seconds_of_each
+from benchmarks.common import Row, ball_file, in_new_job, seconds_of_each
 from benchmarks.contest import KEEPING_MEMORY, Case, keep_to_one_core, ours, ratios, tuned
 
 _DOMAINS = {2: {"shape": "disk", "size": 25, "mesh_size": 0.37}, 3: {"shape": "ball", "size": 20, "mesh_size": 1.1}}
 _REPEATS = {2: 4, 3: 2}  # by dimension
 _CONVERGED_STEPS = {"split": 400, "weak": 40}  # each leaves under a twentieth of the error that is allowed
-_SMALL_RADIUS, _SMALL_MESH_SIZE, _SCALING_STEPS = 15.0, 1.1, 5
+# In a smaller ball with no open side the infection takes over, and J is too near 0 for its relative error to tell much.
+_CLOSED_DOMAINS = _DOMAINS | {3: {"shape": "ball", "size": 32, "mesh_size": 1.8}}
+_SCALING_STEPS = 5
+_GROWING_BALLS = {  # the radius and the mesh size, before and after
+    "a larger ball": ((15, 1.05), (33.8, 1.05)),
+    "a finer mesh": ((15, 1.05), (15, 0.466)),
+    "a finer mesh again": ((15, 0.466), (15, 0.213)),
+}
 
 
 def wind_and_open_side(p: Any, v: Any, dx: Any, ds: Any) -> Any:
@@ -46,7 +54,7 @@ def windy(dimension: int) -> list[Row]:
 
 def crowded(dimension: int) -> list[Row]:
     """Compare a form that stays nonlinear with dolfinx-adjoint, at loose and at tight tolerances."""
-    case = Case(dimension, _DOMAINS[dimension], WithTerms(crowding))
+    case = Case(dimension, _CLOSED_DOMAINS[dimension], WithTerms(crowding))
     reference = case.value(_CONVERGED_STEPS["weak"])
     peer, settings = adjoint_peer.reduced(case, crowding), adjoint_peer.unsymmetric(dimension)
     loose = tuned(peer, settings, reference)
@@ -62,7 +70,7 @@ def crowded(dimension: int) -> list[Row]:
 def crowded_in_feax(dimension: int) -> list[Row]:
     """Compare that form with FEAX."""
     keep_to_one_core()
-    case = Case(dimension, _DOMAINS[dimension], WithTerms(crowding))
+    case = Case(dimension, _CLOSED_DOMAINS[dimension], WithTerms(crowding))
     reference = case.value(_CONVERGED_STEPS["weak"])
     # Both peers solve the same equations, and so need the same steps. The other one finds them sooner.
     steps = tuned(adjoint_peer.reduced(case, crowding), {"": {"ksp_type": "bcgs"}}, reference).steps
@@ -70,20 +78,24 @@ def crowded_in_feax(dimension: int) -> list[Row]:
     return list(ratios({f"diffusion 1 + p², {dimension}D, against FEAX": ours(case, reference)}, [peer], 1))
 
 
-def cost_on_a_ball(radius: float, mesh_size: float) -> tuple[int, float, int]:
+def cost_on_a_mesh(file: str) -> tuple[int, float, int]:
     """Give the nodes, the seconds for J and its gradient, and the job's peak memory."""
-    case = Case(3, {"shape": "ball", "size": radius, "mesh_size": mesh_size}, WithTerms(crowding))
+    case = Case(3, {"file": file}, WithTerms(crowding))
     objective, plan = case.objective(_SCALING_STEPS)
-    (seconds,) = seconds_of_each([lambda: objective.gradient(plan)], 2, time.process_time)
+    (seconds,) = seconds_of_each([lambda: objective.gradient(plan)], 1 + 200_000 // case.nodes, time.process_time)
     return case.nodes, seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
 
 
 def growth() -> Iterator[Row]:
-    """Take ten times the nodes, in a larger ball and on a finer mesh."""
-    factor = 10 ** (1 / 3) * 1.04  # a small ball has a larger share of its nodes on its wall
-    nodes, seconds, memory = in_new_job(cost_on_a_ball, 1, _SMALL_RADIUS, _SMALL_MESH_SIZE)
-    for name, radius, mesh_size in (("a larger ball", factor, 1.0), ("a finer mesh", 1.0, 1 / factor)):
-        more_nodes, longer, larger = in_new_job(cost_on_a_ball, 1, radius * _SMALL_RADIUS, mesh_size * _SMALL_MESH_SIZE)
+    """Take ten times the nodes: in a larger ball, on a finer mesh, and on a finer one again."""
+
+    @functools.cache
+    def cost(radius: float, mesh_size: float) -> tuple[int, float, int]:
+        with ball_file(radius, mesh_size) as file:
+            return cast("tuple[int, float, int]", tuple(in_new_job(cost_on_a_mesh, 1, file)))
+
+    for name, (small, large) in _GROWING_BALLS.items():
+        (nodes, seconds, memory), (more_nodes, longer, larger) = cost(*small), cost(*large)
         tenfold = 10 * nodes / more_nodes
         yield (
             f"diffusion 1 + p², 3D, for ten times the nodes on {name}",

@@ -6,17 +6,22 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import wolbfem
-from benchmarks.common import Row, hump, in_new_job, seconds, seconds_of_each
+from benchmarks.common import Row, ball_file, hump, in_new_job, seconds, seconds_of_each
 from wolbfem.support.parallel import SELF, WORLD, Comm, total
 from wolbfem.support.petsc import PETSc
 
 _MESH_SIZES, _STEPS = {2: 0.5, 3: 0.8}, 40  # about the defaults
+_BALL_RADIUS = 57.5  # for a million nodes
 
 
-def _scenario(cells: list[int], method: str) -> wolbfem.Scenario:
+def _grid(cells: list[int]) -> dict[str, Any]:
     size, shape = _MESH_SIZES[len(cells)], "rectangle" if len(cells) == 2 else "box"
+    return {"shape": shape, "size": [count * size for count in cells], "mesh_size": size}
+
+
+def _scenario(domain: dict[str, Any], method: str) -> wolbfem.Scenario:
     return wolbfem.Scenario(
-        domain={"shape": shape, "size": [count * size for count in cells], "mesh_size": size},
+        domain=domain,
         release={"max_density": 0.08},
         time={"horizon": 40, "step": 40 / _STEPS},
         solver={"diffusion": method},
@@ -26,7 +31,7 @@ def _scenario(cells: list[int], method: str) -> wolbfem.Scenario:
 def measure(dimension: int, cells: int, method: str = "auto", repeats: int = 7) -> dict[str, Any]:
     """One objective and gradient on a square or cube with so many cells along a side."""
     PETSc.Log.begin()
-    problem = wolbfem.Problem(_scenario([cells] * dimension, method))
+    problem = wolbfem.Problem(_scenario(_grid([cells] * dimension), method))
     plan = hump(dimension, problem.x % 30)
     time, event = seconds(lambda: problem.gradient(plan), repeats), PETSc.Log.Event("gradient")
     earlier = _reductions()
@@ -61,21 +66,28 @@ def _two_ranks(dimension: int, cells: int, methods: tuple[str, ...]) -> Iterator
         yield f"for each step, {work}, {method}", counts, f"{length / messages:,.0f} bytes in a message"
 
 
-def side_by_side() -> dict[str, Any]:
-    """Time a gradient on a cube of a million nodes on two ranks, and on half of it for each rank alone, in turns."""
+def side_by_side(whole: dict[str, Any], half: dict[str, Any]) -> list[tuple[int, float]]:
+    """Give the nodes and a gradient's time for a domain on two ranks, and for half of it on each rank alone."""
 
-    def gradient(cells: list[int], comm: Comm) -> Callable[[], object]:
-        problem = wolbfem.Problem(_scenario(cells, "auto"), comm=comm)
-        return functools.partial(problem.gradient, hump(3, problem.x % 30))
+    def gradient(domain: dict[str, Any], comm: Comm) -> tuple[int, Callable[[], object]]:
+        problem = wolbfem.Problem(_scenario(domain, "auto"), comm=comm)
+        return int(total(WORLD, len(problem.mass))), functools.partial(problem.gradient, hump(3, problem.x % 30))
 
-    shared, apart = seconds_of_each([gradient([99, 99, 99], WORLD), gradient([99, 99, 49], SELF)], 15)
-    return {"shared": shared, "apart": apart}
+    nodes, works = zip(gradient(whole, WORLD), gradient(half, SELF), strict=True)
+    return list(zip(nodes, seconds_of_each(list(works), 3), strict=True))
 
 
-def _against_separate_runs() -> Row:
-    shared, apart = in_new_job(side_by_side, 2).values()
-    work = "speed of 1,000,000 nodes in 3D on 2 ranks, against two separate runs of half the size"
-    return work, f"{apart / shared:.0%}", f"{shared:.2f} s against {apart:.2f} s"
+def against_separate_runs() -> Iterator[Row]:
+    """Give the speed for each node on two ranks, over that of two separate runs, on a grid and on a Gmsh mesh."""
+    with ball_file(_BALL_RADIUS, _MESH_SIZES[3]) as whole, ball_file(_BALL_RADIUS * 0.792, _MESH_SIZES[3]) as half:
+        pairs = {"a grid": (_grid([99, 99, 99]), _grid([99, 99, 49])), "a ball": ({"file": whole}, {"file": half})}
+        for name, domains in pairs.items():
+            (nodes, shared), (nodes_apart, apart) = in_new_job(side_by_side, 2, *domains)
+            yield (
+                f"speed of 2 ranks on {name} of {nodes:,} nodes, against two separate runs of half the size",
+                f"{nodes / shared / (nodes_apart / apart):.0%}",
+                f"{shared:.2f} s against {apart:.2f} s for 2 × {nodes_apart // 2:,} nodes",
+            )
 
 
 def _ten_times(dimension: int, small: int, large: int) -> Iterator[Row]:
@@ -90,6 +102,6 @@ def rows() -> Iterator[Row]:
     yield from _two_ranks(2, 511, ("chebyshev", "implicit"))
     yield from _two_ranks(3, 63, ("chebyshev", "implicit"))
     yield from _two_ranks(3, 99, ("chebyshev",))
-    yield _against_separate_runs()
+    yield from against_separate_runs()
     yield from _ten_times(2, 315, 999)
     yield from _ten_times(3, 45, 99)
