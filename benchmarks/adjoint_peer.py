@@ -28,7 +28,7 @@ _SYMMETRIC = {
     "CG, ICC": {"ksp_type": "cg", "pc_type": "icc", "ksp_rtol": 1e-4},
 }
 #: With these the peer solves about as exactly as wolbfem does by default. Newton's tolerance is on the first residual.
-TIGHT = {"snes_rtol": 1e-11, "adjoint_ksp_rtol": 1e-10}
+TIGHT = {"snes_rtol": 1e-10, "adjoint_ksp_rtol": 1e-9}
 _CHOLESKY = {"Cholesky": {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_ordering_type": "nd"}}
 _REFERENCE_STEPS = 2000  # where no spectral solver gives J, the split scheme with so many steps does
 _REPEATS = {2: 7, 3: 2}  # by dimension

@@ -17,7 +17,7 @@ _DOMAINS = {2: {"shape": "disk", "size": 25, "mesh_size": 0.37}, 3: {"shape": "b
 _REPEATS = {2: 4, 3: 2}  # by dimension
 _CONVERGED_STEPS = {"split": 400, "weak": 40}  # each leaves under a twentieth of the error that is allowed
 # In a smaller ball with no open side the infection takes over, and J is too near 0 for its relative error to tell much.
-_CLOSED_DOMAINS = _DOMAINS | {3: {"shape": "ball", "size": 32, "mesh_size": 1.8}}
+_CLOSED_DOMAINS = _DOMAINS | {3: {"shape": "ball", "size": 30, "mesh_size": 1.6}}
 _SCALING_STEPS = 5
 _GROWING_BALLS = {  # the radius and the mesh size, before and after
     "a larger ball": ((15, 1.05), (33.8, 1.05)),

@@ -18,11 +18,7 @@ _FAST_LU_DOFS, _MOST_LU_DOFS = {1: math.inf, 2: 1_000_000, 3: 10_000}, {1: math.
 # Up to so many, each rank keeps all the factors, since MUMPS takes several times as long for a back-substitution.
 _REDUNDANT_DOFS = {1: math.inf, 2: 100_000, 3: 10_000}
 # By dimension, the fill that costs little beside what it saves: two thirds of the iterations in 2D, and a third in 3D.
-_ILU: dict[int, dict[str, Any]] = {
-    1: {},
-    2: {"pc_factor_levels": 4, "pc_factor_mat_ordering_type": "rcm"},
-    3: {"pc_factor_levels": 1},
-}
+_ILU_LEVELS = {1: 0, 2: 6, 3: 1}
 # One sweep of ILU on each level, which unlike PETSc's Chebyshev smoother needs no symmetry.
 _MULTIGRID = {"mg_levels_ksp_type": "richardson", "mg_levels_ksp_max_it": 1, "mg_levels_pc_type": "bjacobi"}
 # ILU gives way to another preconditioner when it needs more iterations than this for each digit. In 3D or on several
@@ -63,8 +59,8 @@ class Krylov:
         self.ksp.setConvergenceHistory(_MOST_ITERATIONS + 1, reset=True)
         if not self._chosen:
             self.ksp.setType("fgmres")  # its norm is the true residual's, at no further use of the preconditioner
-        ilu = {f"sub_{name}" if comm.size > 1 else name: value for name, value in _ILU[dimension].items()}
-        self._unread_settings = {"ilu": ilu, "gamg": _MULTIGRID}
+        ilu = {f"{'sub_' if comm.size > 1 else ''}pc_factor_levels": _ILU_LEVELS[dimension]}
+        self._unread_settings: dict[str, Mapping[str, Any]] = {"ilu": ilu, "gamg": _MULTIGRID}
         configure(self.ksp, self._chosen)
 
     def aim_at(self, relative: float, absolute: float = 0.0) -> None:

@@ -21,7 +21,7 @@ from wolbfem.core.pde.weak.stages import Stage
 from wolbfem.core.pde.weak.stepper import WeakStepper
 from wolbfem.support.arrays import Array
 
-_TOLERANCE = 1e-13  # on a stage's relative residual: Taylor tests need J to about twelve digits
+_TOLERANCE = 1e-12  # on a stage's relative residual: Taylor tests need J to about twelve digits
 _ROUGH_TOLERANCE = 1e-7  # for work whose numbers are not reported: about the rounding of single precision
 _RELATIVE_COSTS = {1: 20.0, 2: 25.0, 3: 50.0}  # of a gradient at degree 1, by dimension, on a search's meshes
 
