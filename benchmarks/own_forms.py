@@ -22,7 +22,7 @@ _SCALING_STEPS = 5
 _GROWING_BALLS = {  # the radius and the mesh size, before and after
     "a larger ball": ((15, 1.05), (33.8, 1.05)),
     "a finer mesh": ((15, 1.05), (15, 0.466)),
-    "a finer mesh again": ((15, 0.466), (15, 0.213)),
+    "a mesh so fine that it takes multigrid": ((7, 0.32), (7, 0.146)),
 }
 
 
@@ -87,7 +87,7 @@ def cost_on_a_mesh(file: str) -> tuple[int, float, int]:
 
 
 def growth() -> Iterator[Row]:
-    """Take ten times the nodes: in a larger ball, on a finer mesh, and on a finer one again."""
+    """Take ten times the nodes: in a larger ball, and on finer meshes."""
 
     @functools.cache
     def cost(radius: float, mesh_size: float) -> tuple[int, float, int]:

@@ -24,7 +24,7 @@ from wolbfem.planning.restart import Restart
 from wolbfem.support.parallel import WORLD
 from wolbfem.support.stopping import Clock
 
-TOWNS, FOLDER = 104, Path("out/replanning")
+TOWNS, FOLDER = 128, Path("out/replanning")
 _RANGES = {"diffusion": [60.0, 250.0], "capacity": [0.008, 0.05], "death_ratio": [1.15, 1.45]}
 _PATCHES = {"factor": 3.0, "length": 300.0}  # of the diffusion
 _SIZE, _MESH_SIZE, _STEP, _TRUE_CELL = (900.0, 600.0), 50.0, 7.0, 25.0
