@@ -73,8 +73,8 @@ def side_by_side(whole: dict[str, Any], half: dict[str, Any]) -> list[tuple[int,
         problem = wolbfem.Problem(_scenario(domain, "auto"), comm=comm)
         return int(total(WORLD, len(problem.mass))), functools.partial(problem.gradient, hump(3, problem.x % 30))
 
-    nodes, works = zip(gradient(whole, WORLD), gradient(half, SELF), strict=True)
-    return list(zip(nodes, seconds_of_each(list(works), 3), strict=True))
+    (nodes, shared), (nodes_apart, apart) = gradient(whole, WORLD), gradient(half, SELF)
+    return list(zip((nodes, nodes_apart), seconds_of_each([shared, apart], 3), strict=True))
 
 
 def against_separate_runs() -> Iterator[Row]:

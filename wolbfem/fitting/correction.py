@@ -36,7 +36,7 @@ def _noise_given(shares: Array, misfit: OverdispersedMisfit) -> Gaussian:
 
     def negative_log_density(noise: Array) -> tuple[float, Array]:
         value, _, by_noise = misfit.gradient(shares, noise)
-        return value + noise @ noise / 2, by_noise + noise
+        return value + float(noise @ noise) / 2, by_noise + noise
 
     mode = minimize(negative_log_density, np.zeros(len(misfit.unknowns)), jac=True, method="L-BFGS-B").x
     hessian = approx_fprime(mode, lambda noise: negative_log_density(noise)[1], _NOISE_STEP)
