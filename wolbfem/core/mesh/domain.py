@@ -239,7 +239,11 @@ def input_indices(mesh: Any) -> Indices:
 def create_mesh(comm: Comm, cells: Indices, points: Array, element: Any) -> Any:
     """Without ghost cells. `element` is the coordinate element, from `basix.ufl`."""
     may_branch = basix.geometry(element.cell_type).shape[1] < points.shape[1]
-    return dolfinx.mesh.create_mesh(comm, cells, x=points, e=ufl.Mesh(element), **_linking(comm, may_branch))
+    options = _linking(comm, may_branch)
+    if comm.size > 1 and total(comm, len(cells)) == 1:  # ParMETIS fails on a graph without edges
+        on_rank_0 = dolfinx.graph.adjacencylist(np.zeros((len(cells), 1), np.int32))
+        options["partitioner"] = lambda *_: getattr(on_rank_0, "_cpp_object", on_rank_0)
+    return dolfinx.mesh.create_mesh(comm, cells, x=points, e=ufl.Mesh(element), **options)
 
 
 def _cell_ids(comm: Comm, mesh: Any) -> Indices:
