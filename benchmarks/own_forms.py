@@ -19,6 +19,7 @@ _CONVERGED_STEPS = {"split": 400, "weak": 40}  # each leaves under a twentieth o
 # In a smaller ball with no open side the infection takes over, and J is too near 0 for its relative error to tell much.
 _CLOSED_DOMAINS = _DOMAINS | {3: {"shape": "ball", "size": 30, "mesh_size": 1.6}}
 _SCALING_STEPS = 5
+_TIMED_NODES = 200_000  # a smaller mesh is timed repeatedly, until its runs add up to so many
 _GROWING_BALLS = {  # the radius and the mesh size, before and after
     "a larger ball": ((15, 1.05), (33.8, 1.05)),
     "a finer mesh": ((15, 1.05), (15, 0.466)),
@@ -82,7 +83,7 @@ def cost_on_a_mesh(file: str) -> tuple[int, float, int]:
     """Give the nodes, the seconds for J and its gradient, and the job's peak memory."""
     case = Case(3, {"file": file}, WithTerms(crowding))
     objective, plan = case.objective(_SCALING_STEPS)
-    (seconds,) = seconds_of_each([lambda: objective.gradient(plan)], 1 + 200_000 // case.nodes, time.process_time)
+    (seconds,) = seconds_of_each([lambda: objective.gradient(plan)], 1 + _TIMED_NODES // case.nodes, time.process_time)
     return case.nodes, seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
 
 

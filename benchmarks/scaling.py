@@ -12,6 +12,7 @@ from wolbfem.support.petsc import PETSc
 
 _MESH_SIZES, _STEPS = {2: 0.5, 3: 0.8}, 40  # about the defaults
 _BALL_RADIUS = 57.5  # for a million nodes
+_HALF_RADIUS = 0.792 * _BALL_RADIUS  # for half as many: a little under ∛½, as a smaller ball has more on its wall
 
 
 def _grid(cells: list[int]) -> dict[str, Any]:
@@ -79,7 +80,7 @@ def side_by_side(whole: dict[str, Any], half: dict[str, Any]) -> list[tuple[int,
 
 def against_separate_runs() -> Iterator[Row]:
     """Give the speed for each node on two ranks, over that of two separate runs, on a grid and on a Gmsh mesh."""
-    with ball_file(_BALL_RADIUS, _MESH_SIZES[3]) as whole, ball_file(_BALL_RADIUS * 0.792, _MESH_SIZES[3]) as half:
+    with ball_file(_BALL_RADIUS, _MESH_SIZES[3]) as whole, ball_file(_HALF_RADIUS, _MESH_SIZES[3]) as half:
         pairs = {"a grid": (_grid([99, 99, 99]), _grid([99, 99, 49])), "a ball": ({"file": whole}, {"file": half})}
         for name, domains in pairs.items():
             (nodes, shared), (nodes_apart, apart) = in_new_job(side_by_side, 2, *domains)
